@@ -1,0 +1,136 @@
+package pgtest
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+)
+
+// shared is the one server of a test binary, started on first use.
+var shared struct {
+	once   sync.Once
+	server *Server
+	err    error
+}
+
+// Run runs a package's tests, stops the server that they shared, and returns
+// the exit code. Call it from TestMain.
+func Run(m *testing.M) int {
+	code := m.Run()
+	if shared.server != nil {
+		if err := shared.server.Close(); err != nil {
+			fmt.Fprintln(os.Stderr, "stop PostgreSQL:", err)
+			return 1
+		}
+	}
+	return code
+}
+
+// DB is a test's own database. Its methods fail the test on any error.
+type DB struct {
+	*Database
+	// Pool connects as the owner.
+	Pool *pgxpool.Pool
+	t    testing.TB
+}
+
+// New gives the test a fresh database on the shared server, or fails it.
+func New(t testing.TB) *DB {
+	t.Helper()
+	shared.once.Do(func() { shared.server, shared.err = Start(context.Background(), Options{}) })
+	if shared.err != nil {
+		t.Fatal(shared.err)
+	}
+	return NewOn(t, shared.server)
+}
+
+// NewOn gives the test a fresh database on the given server.
+func NewOn(t testing.TB, s *Server) *DB {
+	t.Helper()
+	d, err := s.NewDatabase(t.Context())
+	if err != nil {
+		t.Fatal(err)
+	}
+	config, err := pgxpool.ParseConfig(d.URL)
+	if err != nil {
+		t.Fatal(err)
+	}
+	config.MaxConns = 16
+	config.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeDescribeExec
+	config.ShouldPing = func(context.Context, pgxpool.ShouldPingParams) bool { return true }
+	pool, err := pgxpool.NewWithConfig(t.Context(), config)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() {
+		pool.Close()
+		if err := d.Drop(context.Background()); err != nil {
+			t.Error(err)
+		}
+	})
+	return &DB{Database: d, Pool: pool, t: t}
+}
+
+// Exec runs sql as the owner.
+func (d *DB) Exec(sql string, args ...any) {
+	d.t.Helper()
+	if _, err := d.Pool.Exec(context.Background(), sql, args...); err != nil {
+		d.t.Fatalf("%s: %v", sql, err)
+	}
+}
+
+// Admin runs sql in this database as the server's administrator.
+func (d *DB) Admin(sql string) {
+	d.t.Helper()
+	if err := (&Server{URL: d.AdminURL}).exec(context.Background(), sql); err != nil {
+		d.t.Fatalf("%s: %v", sql, err)
+	}
+}
+
+// Begin opens a transaction that has run sql. It ends with the test at the latest.
+func (d *DB) Begin(sql string) pgx.Tx {
+	d.t.Helper()
+	tx, err := d.Pool.Begin(context.Background())
+	if err != nil {
+		d.t.Fatal(err)
+	}
+	d.t.Cleanup(func() { _ = tx.Rollback(context.Background()) })
+	if _, err := tx.Exec(context.Background(), sql); err != nil {
+		d.t.Fatalf("%s: %v", sql, err)
+	}
+	return tx
+}
+
+// Await waits until a query that yields one boolean yields true.
+func (d *DB) Await(sql string, args ...any) {
+	d.t.Helper()
+	Eventually(d.t, sql, func() bool { return Value[bool](d, sql, args...) })
+}
+
+// Value returns the single value that a query yields.
+func Value[T any](d *DB, sql string, args ...any) T {
+	d.t.Helper()
+	var v T
+	if err := d.Pool.QueryRow(context.Background(), sql, args...).Scan(&v); err != nil {
+		d.t.Fatalf("%s: %v", sql, err)
+	}
+	return v
+}
+
+// Eventually waits for a condition. Its limit only ends a test that hangs.
+func Eventually(t testing.TB, what string, holds func() bool) {
+	t.Helper()
+	deadline := time.Now().Add(90 * time.Second)
+	for !holds() {
+		if time.Now().After(deadline) {
+			t.Fatalf("gave up waiting for: %s", what)
+		}
+		time.Sleep(15 * time.Millisecond)
+	}
+}

@@ -1,0 +1,189 @@
+// Package sqltext reads and writes PostgreSQL text: it finds tokens and the
+// ends of commands, and quotes names and values. It knows no grammar.
+package sqltext
+
+import (
+	"fmt"
+	"strings"
+)
+
+// Kind tells what a token is.
+type Kind uint8
+
+// The kinds of token. Comments and white space yield none.
+const (
+	Word   Kind = iota + 1 // a keyword, a bare name or a number
+	Quoted                 // a "quoted name"
+	String                 // a 'string', an E'string' or a $$string$$
+	Symbol                 // any other single byte
+)
+
+// Token is a piece of SQL text, exactly as written, and its byte offset.
+type Token struct {
+	Kind   Kind
+	Text   string
+	Offset int
+}
+
+// Is reports whether the token is the given keyword or symbol, in any case.
+func (t Token) Is(word string) bool {
+	return (t.Kind == Word || t.Kind == Symbol) && strings.EqualFold(t.Text, word)
+}
+
+// Name returns the name that the token stands for, folded as PostgreSQL folds it.
+func (t Token) Name() string {
+	if t.Kind == Quoted {
+		return strings.ReplaceAll(t.Text[1:len(t.Text)-1], `""`, `"`)
+	}
+	return strings.Map(func(r rune) rune {
+		if 'A' <= r && r <= 'Z' {
+			return r + 'a' - 'A'
+		}
+		return r
+	}, t.Text)
+}
+
+// UnclosedError reports a string, name or comment that never ends.
+type UnclosedError struct {
+	What   string
+	Offset int
+}
+
+func (e *UnclosedError) Error() string { return fmt.Sprintf("a %s is never closed", e.What) }
+
+// Scanner yields the tokens of a text. It assumes standard_conforming_strings.
+type Scanner struct {
+	text string
+	pos  int
+	err  error
+}
+
+// NewScanner returns a scanner at the start of text.
+func NewScanner(text string) *Scanner { return &Scanner{text: text} }
+
+// Err returns the *UnclosedError that ended the scan early, if any.
+func (s *Scanner) Err() error { return s.err }
+
+// Next returns the next token, or false at the end of the text or on an error.
+func (s *Scanner) Next() (Token, bool) {
+	s.skipBlank()
+	if s.pos >= len(s.text) {
+		return Token{}, false
+	}
+	rest := s.text[s.pos:]
+	kind, n, what := Symbol, 1, ""
+	switch c := rest[0]; {
+	case c == '\'':
+		kind, n, what = String, quotedLen(rest, 0, false), "string"
+	case (c == 'e' || c == 'E') && strings.HasPrefix(rest[1:], "'"):
+		kind, n, what = String, quotedLen(rest, 1, true), "string"
+	case c == '"':
+		kind, n, what = Quoted, quotedLen(rest, 0, false), "quoted name"
+	case c == '$':
+		if tag := dollarTag(rest); tag != "" {
+			kind, n, what = String, -1, tag+" string"
+			if end := strings.Index(rest[len(tag):], tag); end >= 0 {
+				n = end + 2*len(tag)
+			}
+		}
+	case isWordByte(c):
+		kind = Word
+		for n < len(rest) && (isWordByte(rest[n]) || rest[n] == '$') {
+			n++
+		}
+	}
+	if n < 0 {
+		s.fail(what)
+		return Token{}, false
+	}
+	token := Token{Kind: kind, Text: rest[:n], Offset: s.pos}
+	s.pos += n
+	return token, true
+}
+
+func (s *Scanner) fail(what string) {
+	s.err, s.pos = &UnclosedError{What: what, Offset: s.pos}, len(s.text)
+}
+
+func (s *Scanner) skipBlank() {
+	for s.pos < len(s.text) {
+		switch rest := s.text[s.pos:]; {
+		case strings.IndexByte(" \t\n\r\f\v", rest[0]) >= 0:
+			s.pos++
+		case strings.HasPrefix(rest, "--"):
+			end := strings.IndexAny(rest, "\n\r")
+			if end < 0 {
+				end = len(rest)
+			}
+			s.pos += end
+		case strings.HasPrefix(rest, "/*"):
+			if n := commentLen(rest); n < 0 {
+				s.fail("comment")
+			} else {
+				s.pos += n
+			}
+		default:
+			return
+		}
+	}
+}
+
+// commentLen measures a block comment, which may nest. It is -1 if unclosed.
+func commentLen(text string) int {
+	depth := 0
+	for i := 0; i+1 < len(text); i++ {
+		switch text[i : i+2] {
+		case "/*":
+			depth++
+			i++
+		case "*/":
+			depth--
+			i++
+			if depth == 0 {
+				return i + 1
+			}
+		}
+	}
+	return -1
+}
+
+// quotedLen measures up to the end of the quotation that opens at text[open].
+// It is -1 if unclosed.
+func quotedLen(text string, open int, backslashes bool) int {
+	quote := text[open]
+	for i := open + 1; i < len(text); i++ {
+		switch {
+		case backslashes && text[i] == '\\':
+			i++
+		case text[i] != quote:
+		case i+1 < len(text) && text[i+1] == quote:
+			i++
+		default:
+			// An E'' string continued on the next line keeps its escapes.
+			next := strings.TrimLeft(text[i+1:], " \t\r\n")
+			gap := text[i+1 : len(text)-len(next)]
+			if !backslashes || !strings.HasPrefix(next, "'") || !strings.Contains(gap, "\n") {
+				return i + 1
+			}
+			i += len(gap) + 1
+		}
+	}
+	return -1
+}
+
+// dollarTag returns the $tag$ that text starts with, or "".
+func dollarTag(text string) string {
+	for i := 1; i < len(text); i++ {
+		switch c := text[i]; {
+		case c == '$':
+			return text[:i+1]
+		case !isWordByte(c), i == 1 && '0' <= c && c <= '9':
+			return ""
+		}
+	}
+	return ""
+}
+
+func isWordByte(c byte) bool {
+	return c == '_' || c >= 0x80 || '0' <= c && c <= '9' || 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z'
+}
