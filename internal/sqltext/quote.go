@@ -28,3 +28,23 @@ func Path(schemas ...string) string {
 	}
 	return strings.Join(quoted, ", ")
 }
+
+// Array writes values as the text of a PostgreSQL array.
+func Array(values []string) string {
+	quoted := make([]string, len(values))
+	for i, v := range values {
+		quoted[i] = `"` + strings.ReplaceAll(strings.ReplaceAll(v, `\`, `\\`), `"`, `\"`) + `"`
+	}
+	return "{" + strings.Join(quoted, ",") + "}"
+}
+
+// MaxName is the length in bytes at which PostgreSQL cuts a name.
+const MaxName = 63
+
+// Truncate cuts a name as PostgreSQL does.
+func Truncate(name string) string {
+	if len(name) <= MaxName {
+		return name
+	}
+	return strings.ToValidUTF8(name[:MaxName], "")
+}

@@ -1,0 +1,74 @@
+package source
+
+import (
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"errors"
+	"io/fs"
+	"strings"
+
+	"github.com/pressly/goose/v3"
+)
+
+// gooseParse returns what goose would send for a file. goose keeps its parser
+// internal, so this runs a provider over a driver that only takes notes.
+func gooseParse(text string) (up, down []string, transactional bool, err error) {
+	notes := &recorder{}
+	db := sql.OpenDB(notes)
+	defer db.Close()
+	provider, err := goose.NewProvider(goose.DialectPostgres, db, oneFile(text),
+		goose.WithDisableVersioning(true), goose.WithDisableGlobalRegistry(true))
+	if err != nil {
+		return nil, nil, false, err
+	}
+	if _, err := provider.ApplyVersion(context.Background(), 1, true); err != nil {
+		return nil, nil, false, err
+	}
+	up, notes.statements = notes.statements, nil
+	_, err = provider.ApplyVersion(context.Background(), 1, false)
+	return up, notes.statements, notes.began, err
+}
+
+// recorder is a database/sql driver, connection and transaction in one.
+type recorder struct {
+	statements []string
+	began      bool
+}
+
+func (r *recorder) Connect(context.Context) (driver.Conn, error) { return r, nil }
+func (r *recorder) Open(string) (driver.Conn, error)             { return r, nil }
+func (r *recorder) Driver() driver.Driver                        { return r }
+func (r *recorder) Prepare(string) (driver.Stmt, error)          { return nil, errors.ErrUnsupported }
+func (r *recorder) Close() error                                 { return nil }
+func (r *recorder) Commit() error                                { return nil }
+func (r *recorder) Rollback() error                              { return nil }
+
+func (r *recorder) Begin() (driver.Tx, error) {
+	r.began = true
+	return r, nil
+}
+
+func (r *recorder) ExecContext(_ context.Context, query string, _ []driver.NamedValue) (driver.Result, error) {
+	r.statements = append(r.statements, query)
+	return driver.ResultNoRows, nil
+}
+
+// oneFile is a file system that holds its text as version 1.
+type oneFile string
+
+const oneFileName = "1_file.sql"
+
+func (f oneFile) Open(string) (fs.File, error) { return openFile{strings.NewReader(string(f))}, nil }
+
+func (f oneFile) Glob(pattern string) ([]string, error) {
+	if pattern == "*.sql" {
+		return []string{oneFileName}, nil
+	}
+	return nil, nil
+}
+
+type openFile struct{ *strings.Reader }
+
+func (openFile) Stat() (fs.FileInfo, error) { return nil, errors.ErrUnsupported }
+func (openFile) Close() error               { return nil }

@@ -1,0 +1,233 @@
+// Package source turns migration files into a validated, immutable plan. It
+// touches no database.
+package source
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"database/sql"
+	"encoding/hex"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+)
+
+// A track is a sequence of migrations with a history table of its own. Any
+// name other than these two is an extra set that some tenants are given.
+const (
+	Common = ""
+	Global = ".global"
+)
+
+// HistoryTable names the goose table that records a track in a schema.
+func HistoryTable(track string) string {
+	if track == Common || track == Global {
+		return "goose_db_version"
+	}
+	return "goose_db_version_" + track
+}
+
+// File is one migration, SQL or Go.
+type File struct {
+	Track    string
+	Version  int64
+	Name     string
+	Checksum string
+	// Key differs between two builds when the file does.
+	Key string
+
+	Up, Down Script
+	// NoDown says why the file cannot be rolled back. It is nil if it can.
+	NoDown error
+
+	Timeout, LockTimeout time.Duration
+	Concurrency          int
+	Contract             bool
+	// Allowed lists the findings of check that the file waives.
+	Allowed []string
+	// Flyway is the version, or "r CHECKSUM" for a repeatable script, that the
+	// file had in Flyway.
+	Flyway string
+
+	// ReadsTenant and ReadsEnv mark SQL whose result may depend on the tenant's
+	// ID or on the environment, and so cannot be prepared in advance.
+	ReadsTenant, ReadsEnv bool
+
+	// Covers lists the files that a snapshot stands in for.
+	Covers []*File
+}
+
+// Records returns the files that enter the history when f is applied.
+func (f *File) Records() []*File {
+	if f.Covers != nil {
+		return f.Covers
+	}
+	return []*File{f}
+}
+
+// Script is one direction of a file.
+type Script struct {
+	// Steps commit one by one. A transactional script has exactly one.
+	Steps         []Step
+	NoTransaction bool
+	// Extensions are installed once per database, in place of the commands that name them.
+	Extensions []Extension
+}
+
+// StepKind tells what may be done about a step that was cut off.
+type StepKind uint8
+
+const (
+	// Atomic steps run in a transaction that also records them.
+	Atomic StepKind = iota
+	// Setting steps only change the session, and are replayed on resuming.
+	Setting
+	// Index steps build an index concurrently. The catalog tells how far they got.
+	Index
+	// Repeatable steps do no harm when run again.
+	Repeatable
+	// Opaque steps leave no way to tell how far they got.
+	Opaque
+)
+
+// Step is a group of commands, or a Go function, that commits as one.
+type Step struct {
+	Kind     StepKind
+	Commands []Command
+	// Table and IndexName are the quoted target and the bare name, if any, of an Index step.
+	Table, IndexName string
+	// LeavesState marks a step that later ones may need the same session for.
+	LeavesState bool
+
+	RunTx func(context.Context, *sql.Tx) error
+	RunDB func(context.Context, *sql.DB) error
+}
+
+// Number is the position in its script of the step's first command, from 1.
+func (s Step) Number() int {
+	if len(s.Commands) == 0 {
+		return 1
+	}
+	return s.Commands[0].Number
+}
+
+// Command is a single SQL command of a file.
+type Command struct {
+	SQL          string
+	Line, Number int
+	// TouchesPath marks a command after which the search path must be checked.
+	TouchesPath bool
+}
+
+// Extension is what a CREATE EXTENSION command asks for.
+type Extension struct {
+	Name, Schema string
+	// Version is SQL text, as written.
+	Version string
+	Cascade bool
+	// Optional marks one named inside a DO block, which may have a condition for it.
+	Optional bool
+	Line     int
+}
+
+// Plan is every migration that a build knows.
+type Plan struct {
+	tracks   map[string][]*File
+	all      Set
+	keys     map[string]*File
+	snapshot *File
+	id       string
+}
+
+func newPlan(tracks map[string][]*File) *Plan {
+	p := &Plan{tracks: tracks, keys: map[string]*File{}}
+	versions := map[string][]int64{}
+	for track, files := range tracks {
+		slices.SortFunc(files, func(a, b *File) int { return cmp.Compare(a.Version, b.Version) })
+		versions[track] = []int64{}
+		for _, f := range files {
+			versions[track] = append(versions[track], f.Version)
+			p.keys[f.Key] = f
+		}
+	}
+	p.all, p.id = NewSet(versions), digest(fmt.Sprint(p.Keys()))
+	return p
+}
+
+// ID changes when any file of the plan does.
+func (p *Plan) ID() string { return p.id }
+
+// Set is what a schema holds once it has every track in full.
+func (p *Plan) Set() Set { return p.all }
+
+// Track returns the files of a track in order.
+func (p *Plan) Track(name string) []*File { return p.tracks[name] }
+
+// Keys returns the key of every file, sorted.
+func (p *Plan) Keys() []string { return slices.Sorted(maps.Keys(p.keys)) }
+
+// ByKey returns the file with the given key, or nil.
+func (p *Plan) ByKey(key string) *File { return p.keys[key] }
+
+// File returns a file by track and version, or nil.
+func (p *Plan) File(track string, version int64) *File {
+	files := p.tracks[track]
+	if i, ok := slices.BinarySearchFunc(files, version, func(f *File, v int64) int { return cmp.Compare(f.Version, v) }); ok {
+		return files[i]
+	}
+	return nil
+}
+
+// Pending returns the files that a schema holding set lacks, in the order to
+// apply them: the common track, then its extras by name.
+func (p *Plan) Pending(set Set) []*File {
+	var pending []*File
+	for _, track := range set.Tracks() {
+		for _, f := range p.tracks[track] {
+			if !set.Has(track, f.Version) {
+				pending = append(pending, f)
+			}
+		}
+	}
+	return pending
+}
+
+// Shortcut replaces the leading files by the snapshot, if there is one and
+// they are exactly the files that it covers.
+func (p *Plan) Shortcut(files []*File) []*File {
+	if p.snapshot == nil {
+		return files
+	}
+	n := len(p.snapshot.Covers)
+	if len(files) < n || !slices.Equal(files[:n], p.snapshot.Covers) {
+		return files
+	}
+	return append([]*File{p.snapshot}, files[n:]...)
+}
+
+// Digest identifies the text of steps, so that a resumed file can be shown to
+// start as the interrupted one did.
+func Digest(steps []Step) string {
+	sum := ""
+	for _, step := range steps {
+		sum = step.Chain(sum)
+	}
+	return sum
+}
+
+// Chain extends the Digest of the steps before s by s.
+func (s Step) Chain(before string) string {
+	h := sha256.New()
+	h.Write([]byte(before))
+	for _, c := range s.Commands {
+		h.Write([]byte("\x00" + c.SQL))
+	}
+	return hex.EncodeToString(h.Sum(nil))
+}
+
+func digest(text string) string {
+	sum := sha256.Sum256([]byte(text))
+	return hex.EncodeToString(sum[:])
+}
