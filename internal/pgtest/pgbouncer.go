@@ -6,13 +6,15 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
 )
 
 // PgBouncer starts PgBouncer in front of the database, in the given pool mode
-// and with that many server connections, and returns the owner's URL through it.
-func (d *DB) PgBouncer(mode string, poolSize int) string {
+// with that many server connections and any further settings, and returns the
+// owner's URL through it.
+func (d *DB) PgBouncer(mode string, poolSize int, settings ...string) string {
 	d.t.Helper()
 	check := func(err error) {
 		d.t.Helper()
@@ -45,7 +47,8 @@ unix_socket_dir =
 auth_type = any
 pool_mode = %s
 default_pool_size = %d
-`, d.Name, target.Host, target.Port, target.User, target.Password, port, mode, poolSize), 0o644))
+%s
+`, d.Name, target.Host, target.Port, target.User, target.Password, port, mode, poolSize, strings.Join(settings, "\n")), 0o644))
 	args := []string{"--quiet", ini}
 	if owner != nil {
 		args = append([]string{"--user", "nobody"}, args...)

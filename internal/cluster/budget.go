@@ -1,0 +1,131 @@
+package cluster
+
+import (
+	"context"
+	"io"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+)
+
+// budget bounds the sockets open to one server across all its pools. Counting
+// sockets, not pool entries, means that no path through pgx can leak a token.
+type budget struct {
+	tokens  chan struct{}
+	waiting atomic.Int32
+	// evict closes one idle connection, if there is any.
+	evict func()
+}
+
+func (b *budget) take(ctx context.Context) error {
+	select {
+	case b.tokens <- struct{}{}:
+		return nil
+	default:
+	}
+	b.waiting.Add(1)
+	defer b.waiting.Add(-1)
+	for ticker := time.NewTicker(50 * time.Millisecond); ; {
+		b.evict()
+		select {
+		case b.tokens <- struct{}{}:
+			return nil
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-ticker.C:
+		}
+	}
+}
+
+// charge makes each connection of a pool take a token while it is open.
+func (b *budget) charge(config *pgxpool.Config) {
+	before, after := config.BeforeConnect, config.AfterConnect
+	config.BeforeConnect = func(ctx context.Context, conn *pgx.ConnConfig) error {
+		if before != nil {
+			if err := before(ctx, conn); err != nil {
+				return err
+			}
+		}
+		dial, open := conn.DialFunc, &atomic.Bool{}
+		conn.DialFunc = func(ctx context.Context, network, addr string) (net.Conn, error) {
+			// A second socket carries a cancel request, which must not wait.
+			if open.Load() {
+				return dial(ctx, network, addr)
+			}
+			if err := b.take(ctx); err != nil {
+				return nil, err
+			}
+			ctx, cancel := context.WithTimeout(ctx, connectTimeout)
+			defer cancel()
+			socket, err := dial(ctx, network, addr)
+			if err != nil {
+				<-b.tokens
+				return nil, err
+			}
+			open.Store(true)
+			_ = socket.SetDeadline(time.Now().Add(connectTimeout))
+			return &chargedSocket{Conn: socket, refund: func() { open.Store(false); <-b.tokens }}, nil
+		}
+		return nil
+	}
+	config.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
+		if after != nil {
+			if err := after(ctx, conn); err != nil {
+				return err
+			}
+		}
+		return conn.PgConn().Conn().SetDeadline(time.Time{})
+	}
+}
+
+type chargedSocket struct {
+	net.Conn
+	once   sync.Once
+	refund func()
+}
+
+// Close waits briefly for the server to hang up too, so that the server's own
+// count of our connections stays within the budget.
+func (s *chargedSocket) Close() (err error) {
+	s.once.Do(func() {
+		if half, ok := s.Conn.(interface{ CloseWrite() error }); ok && half.CloseWrite() == nil {
+			_ = s.SetReadDeadline(time.Now().Add(200 * time.Millisecond))
+			_, _ = io.Copy(io.Discard, s.Conn)
+		}
+		err = s.Conn.Close()
+		s.refund()
+	})
+	return err
+}
+
+// evict closes an idle connection of the pool that was used longest ago.
+func (s *Server) evict() {
+	var oldest *pool
+	s.mu.Lock()
+	for _, p := range s.pools {
+		if (oldest == nil || p.used.Before(oldest.used)) && p.Stat().IdleConns() > 0 {
+			oldest = p
+		}
+	}
+	s.mu.Unlock()
+	if oldest == nil {
+		return
+	}
+	idle := oldest.AcquireAllIdle(s.cluster.ctx)
+	for i := len(idle) - 1; i >= 0; i-- {
+		if i == 0 {
+			hangUp(idle[i].Conn())
+		}
+		idle[i].Release()
+	}
+}
+
+func hangUp(conn *pgx.Conn) {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_ = conn.Close(ctx)
+}

@@ -1,0 +1,157 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgconn/ctxwatch"
+	"github.com/jackc/pgx/v5/pgxpool"
+)
+
+const (
+	defaultQueryConns = 16
+	queryIdleTime     = time.Minute
+	connectTimeout    = 10 * time.Second
+	clientCheck       = "client_connection_check_interval"
+)
+
+// ErrPooler reports a direct URL that leads to a connection pooler.
+var ErrPooler = errors.New("the URL leads to a connection pooler, through which session locks and LISTEN are not safe; " +
+	"give a URL that reaches PostgreSQL itself in Config.DirectURL (for the command, in --database-url)")
+
+// parseURL never passes on pgx's error: it may quote a password that is not
+// where the parser expects one.
+func parseURL(server, url string) (*pgxpool.Config, error) {
+	config, err := pgxpool.ParseConfig(strings.TrimSpace(url))
+	if err != nil || strings.Contains(url, "://") && strings.Contains(config.ConnConfig.Host+config.ConnConfig.Database, "@") {
+		return nil, fmt.Errorf("the URL of server %q cannot be read; write it as postgres://USER:PASSWORD@HOST:PORT/DATABASE, "+
+			"percent-encode special characters, and check its options and the files that they name", server)
+	}
+	if !strings.Contains(url, "pool_max_conns") {
+		config.MaxConns = defaultQueryConns
+	}
+	if !strings.Contains(url, "pool_max_conn_idle_time") {
+		config.MaxConnIdleTime = queryIdleTime
+	}
+	return config, nil
+}
+
+// Explain replaces PgBouncer's refusal of our settings by its meaning.
+func Explain(err error) error {
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && strings.Contains(pgErr.Message, "unsupported startup parameter") {
+		return ErrPooler
+	}
+	return err
+}
+
+// poolConfig applies the user's hook, and then whatever correctness rests on.
+func (s *Server) poolConfig(key poolKey) *pgxpool.Config {
+	config := s.direct.Copy()
+	if key.kind == query {
+		config = s.query.Copy()
+	}
+	if key.database != "" {
+		config.ConnConfig.Database = key.database
+	}
+	config.HealthCheckPeriod, config.PingTimeout = 5*time.Second, healthTimeout
+	if adjust := s.cluster.config.Adjust; adjust != nil {
+		adjust(config)
+	}
+	if key.kind != query || key.database != "" {
+		config.MinConns, config.MinIdleConns = 0, 0
+	}
+	// A cached statement or description would carry one tenant's types to the next.
+	config.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeExec
+	config.ConnConfig.RuntimeParams["client_encoding"] = "UTF8"
+	switch key.kind {
+	case control:
+		s.configureControl(config)
+	case session:
+		s.configureSession(config)
+	}
+	if key.kind != control {
+		s.budget.charge(config)
+	}
+	return config
+}
+
+func (s *Server) configureControl(config *pgxpool.Config) {
+	config.MaxConns = controlConns
+	config.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
+	config.ConnConfig.DescriptionCacheCapacity = 256
+	if config.ConnConfig.ConnectTimeout == 0 {
+		config.ConnConfig.ConnectTimeout = connectTimeout
+	}
+	config.ConnConfig.RuntimeParams["application_name"] = "tenantmig control"
+	s.requireDirect(config)
+}
+
+// configureSession sends the settings at start-up, which makes them the values
+// that RESET ALL returns to.
+func (s *Server) configureSession(config *pgxpool.Config) {
+	c := s.cluster.config
+	config.MaxConns = int32(c.Budget)
+	// We close an idle session before the server would.
+	config.MaxConnIdleTime, config.HealthCheckPeriod = c.Freeze/3, c.Freeze/6
+	config.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeDescribeExec
+	// A cancelled statement must leave the session, and so the lock, in place.
+	config.ConnConfig.BuildContextWatcherHandler = func(conn *pgconn.PgConn) ctxwatch.Handler {
+		return &pgconn.CancelRequestContextWatcherHandler{Conn: conn, DeadlineDelay: healthTimeout}
+	}
+	params := config.ConnConfig.RuntimeParams
+	params["application_name"] = c.SessionName
+	params["idle_session_timeout"] = Millis(s.silenceLimit())
+	params["lock_timeout"] = Millis(c.LockTimeout)
+	params["statement_timeout"] = Millis(c.StatementTimeout)
+	params["standard_conforming_strings"] = "on"
+	s.requireDirect(config)
+
+	before := config.BeforeConnect
+	config.BeforeConnect = func(ctx context.Context, conn *pgx.ConnConfig) error {
+		if !s.noClientCheck.Load() {
+			conn.RuntimeParams[clientCheck] = "500"
+		}
+		if before == nil {
+			return nil
+		}
+		return before(ctx, conn)
+	}
+}
+
+// silenceLimit leaves a margin within the bound that the user was promised.
+func (s *Server) silenceLimit() time.Duration { return s.cluster.config.Freeze * 8 / 10 }
+
+// requireDirect sends a setting at start-up and checks that it arrived. A
+// pooler either refuses such a setting or drops it, so this finds both kinds.
+func (s *Server) requireDirect(config *pgxpool.Config) {
+	limit := Millis(s.silenceLimit())
+	config.ConnConfig.RuntimeParams["idle_in_transaction_session_timeout"] = limit
+	config.ConnConfig.RuntimeParams["default_transaction_isolation"] = "read committed"
+	after := config.AfterConnect
+	config.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
+		var direct bool
+		err := conn.QueryRow(ctx, "SELECT current_setting('idle_in_transaction_session_timeout')::interval = interval '"+limit+" ms'",
+			pgx.QueryExecModeSimpleProtocol).Scan(&direct)
+		switch {
+		case err != nil:
+			return err
+		case !direct:
+			return ErrPooler
+		case after == nil:
+			return nil
+		}
+		conn.PgConn().CustomData()[afterConnectKey] = after
+		return after(ctx, conn)
+	}
+}
+
+// Millis writes a duration as the value of a PostgreSQL timeout.
+func Millis(d time.Duration) string {
+	return strconv.FormatInt(int64((d+time.Millisecond-1)/time.Millisecond), 10)
+}

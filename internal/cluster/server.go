@@ -1,0 +1,181 @@
+package cluster
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+)
+
+const (
+	// controlConns serve the registry, health checks and the watchdog. With the
+	// listener they are set aside from the budget, so that queries cannot starve them.
+	controlConns = 4
+	// MinBudget leaves room beside the reserved connections for a move and for queries.
+	MinBudget = 12
+
+	healthInterval = time.Second
+	healthTimeout  = 3 * time.Second
+)
+
+// Server is one PostgreSQL server.
+type Server struct {
+	cluster       *Cluster
+	name          string
+	query, direct *pgxpool.Config
+	control       *pgxpool.Pool
+	budget        *budget
+	queryConns    int
+	// noClientCheck is set once the server turns out to lack client_connection_check_interval.
+	noClientCheck atomic.Bool
+
+	watching sync.Once
+	probed   chan struct{}
+	down     atomic.Pointer[error]
+
+	mu     sync.Mutex
+	pools  map[poolKey]*pool
+	closed bool
+}
+
+func newServer(c *Cluster, name string, urls URLs) (*Server, error) {
+	s := &Server{cluster: c, name: name, pools: map[poolKey]*pool{}, probed: make(chan struct{})}
+	s.budget = &budget{tokens: make(chan struct{}, c.config.Budget-controlConns-1), evict: s.evict}
+	var err error
+	if s.query, err = parseURL(name, urls.Query); err != nil {
+		return nil, err
+	}
+	if s.direct = s.query; urls.Direct != "" {
+		if s.direct, err = parseURL(name, urls.Direct); err != nil {
+			return nil, err
+		}
+	}
+	s.queryConns = min(int(s.poolConfig(poolKey{kind: query}).MaxConns), cap(s.budget.tokens))
+	s.control, err = pgxpool.NewWithConfig(c.ctx, s.poolConfig(poolKey{kind: control}))
+	return s, err
+}
+
+// Control returns the small pool on the database in the server's direct URL.
+func (s *Server) Control() *pgxpool.Pool { return s.control }
+
+// QueryConns returns the size of a database's query pool.
+func (s *Server) QueryConns() int { return s.queryConns }
+
+// check is nil for the home server, whose health shows in the registry's answers.
+func (s *Server) check(ctx context.Context) error {
+	s.watching.Do(func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if s.closed {
+			close(s.probed)
+			return
+		}
+		s.cluster.loops.Go(s.watch)
+	})
+	if s.name == HomeServer {
+		return nil
+	}
+	select {
+	case <-s.probed:
+	default:
+		select {
+		case <-s.probed:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	if err := s.down.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// watch keeps the server's health current and forgets pools that have emptied.
+func (s *Server) watch() {
+	ctx := s.cluster.ctx
+	s.probe(ctx)
+	close(s.probed)
+	for ticker := time.NewTicker(healthInterval); ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+			s.probe(ctx)
+			s.closePools(func(p *pool) bool { return p.users == 0 && p.Stat().TotalConns() == 0 })
+		}
+	}
+}
+
+func (s *Server) probe(ctx context.Context) {
+	if s.name == HomeServer {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, healthTimeout)
+	defer cancel()
+	err := s.control.Ping(ctx)
+	if err != nil {
+		// One backend may have been ended on a healthy server.
+		s.control.Reset()
+		err = s.control.Ping(ctx)
+	}
+	if err == nil {
+		s.down.Store(nil)
+		return
+	}
+	err = fmt.Errorf("%w: server %q: %w", ErrDown, s.name, Explain(err))
+	s.down.Store(&err)
+}
+
+// EndSessions terminates the sessions with the given names that run as our role.
+func (s *Server) EndSessions(ctx context.Context, names []string) error {
+	_, err := s.control.Exec(ctx, `SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+		WHERE application_name = ANY ($1) AND usename = session_user`, names)
+	return err
+}
+
+// Backend reports whether a backend is alive, and which others it waits for.
+func (s *Server) Backend(ctx context.Context, pid uint32) (alive bool, blockers []int32, err error) {
+	err = s.control.QueryRow(ctx, `SELECT EXISTS (SELECT FROM pg_stat_get_activity($1)), pg_blocking_pids($1)`, int32(pid)).Scan(&alive, &blockers)
+	return alive, blockers, err
+}
+
+// Forget closes the idle connections to a database that is about to be dropped.
+func (s *Server) Forget(database string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for key, p := range s.pools {
+		if key.database == database {
+			p.Reset()
+		}
+	}
+}
+
+// closePools closes the pools that match.
+func (s *Server) closePools(match func(*pool) bool) {
+	var matched []*pool
+	s.mu.Lock()
+	for key, p := range s.pools {
+		if match(p) {
+			matched = append(matched, p)
+			delete(s.pools, key)
+		}
+	}
+	s.mu.Unlock()
+	for _, p := range matched {
+		p.Close()
+	}
+}
+
+func (s *Server) close() {
+	s.mu.Lock()
+	s.closed = true
+	s.mu.Unlock()
+	s.closePools(func(*pool) bool { return true })
+	s.control.Close()
+}
+
+// LockTimeout returns the lock timeout that sessions start with.
+func (s *Server) LockTimeout() time.Duration { return s.cluster.config.LockTimeout }

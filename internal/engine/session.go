@@ -1,0 +1,142 @@
+// Package engine applies goose migrations to one schema on one pinned
+// connection. goose parses the files and defines the history table. The engine
+// sends the statements itself, so that a file, its history row and its registry
+// row take one round trip, and so that it knows how far a file got.
+package engine
+
+import (
+	"context"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/tenantmig/tenantmig/internal/cluster"
+	"github.com/tenantmig/tenantmig/internal/sqltext"
+)
+
+// tidyTimeout bounds clean-up, which runs even when the work was cancelled.
+const tidyTimeout = 5 * time.Second
+
+// Session is a direct connection that holds a tenant's lock while it works.
+type Session struct {
+	*cluster.Conn
+	// role is the role that the user's AfterConnect left, or NONE.
+	role string
+	// clean is set while the session holds no lock and no state of a tenant's.
+	clean bool
+}
+
+// Open borrows a session on a database.
+func Open(ctx context.Context, c *cluster.Cluster, place cluster.Place) (*Session, error) {
+	conn, err := c.Session(ctx, place)
+	if err != nil {
+		return nil, err
+	}
+	s := &Session{Conn: conn, role: "NONE"}
+	if conn.Hook() != nil {
+		var role string
+		if err := conn.QueryRow(ctx, "SELECT current_setting('role')").Scan(&role); err != nil {
+			s.Close()
+			return nil, err
+		}
+		s.role = sqltext.Literal(role)
+	}
+	return s, nil
+}
+
+// Reply is the rows that one statement returned, as text.
+type Reply [][]string
+
+// Value returns the first value, or "" if there is none or it is NULL.
+func (r Reply) Value() string {
+	if len(r) == 0 || len(r[0]) == 0 {
+		return ""
+	}
+	return r[0][0]
+}
+
+// Send runs statements in one round trip. It returns a reply for each that
+// succeeded, so their number is the index of the one that failed.
+func (s *Session) Send(ctx context.Context, statements ...sqltext.Statement) ([]Reply, error) {
+	return s.send(ctx, statements, true)
+}
+
+func (s *Session) send(ctx context.Context, statements []sqltext.Statement, keepRows bool) ([]Reply, error) {
+	s.clean = false
+	replies := make([]Reply, 0, len(statements))
+	results := s.PgConn().ExecBatch(ctx, sqltext.Batch(statements))
+	for results.NextResult() {
+		var reply Reply
+		rows := results.ResultReader()
+		for rows.NextRow() {
+			// A migration's own rows may be many. Only the first of any is ever read.
+			if keepRows || len(reply) == 0 {
+				row := make([]string, len(rows.Values()))
+				for i, value := range rows.Values() {
+					row[i] = string(value)
+				}
+				reply = append(reply, row)
+			}
+		}
+		if _, err := rows.Close(); err != nil {
+			break
+		}
+		replies = append(replies, reply)
+	}
+	return replies, results.Close()
+}
+
+func plain(sqls ...string) []sqltext.Statement {
+	statements := make([]sqltext.Statement, len(sqls))
+	for i, sql := range sqls {
+		statements[i].SQL = sql
+	}
+	return statements
+}
+
+// reset is DISCARD ALL, less the locks and the cached plans of the registry's functions.
+var reset = plain("CLOSE ALL", "SET SESSION AUTHORIZATION DEFAULT", "RESET ROLE", "RESET ALL",
+	"DEALLOCATE ALL", "UNLISTEN *", "DISCARD TEMP", "DISCARD SEQUENCES")
+
+var unlock = sqltext.Stmt("SELECT pg_catalog.pg_advisory_unlock_all()")
+
+// Detach returns a bounded context for work that must happen even after ctx ended.
+func Detach(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(context.WithoutCancel(ctx), tidyTimeout)
+}
+
+// Tidy ends any transaction and removes what a migration left in the session,
+// but keeps the locks. If it cannot, it closes the connection.
+func (s *Session) Tidy(ctx context.Context, then ...sqltext.Statement) {
+	ctx, cancel := Detach(ctx)
+	defer cancel()
+	var statements []sqltext.Statement
+	if s.PgConn().TxStatus() != 'I' {
+		statements = plain("ROLLBACK")
+	}
+	_, err := s.Send(ctx, append(append(statements, reset...), then...)...)
+	s.afterReset(ctx, err)
+}
+
+func (s *Session) afterReset(ctx context.Context, err error) {
+	if hook := s.Hook(); err == nil && hook != nil {
+		err = hook(ctx, s.Conn.Conn)
+	}
+	if err != nil {
+		_ = s.Conn.Close(ctx)
+	}
+}
+
+// Close releases the session's locks and returns it, clean, to its pool.
+func (s *Session) Close() {
+	if !s.clean {
+		s.Tidy(context.Background(), unlock)
+	}
+	s.Release()
+}
+
+// Pgx returns the connection itself. The session is reset when it closes.
+func (s *Session) Pgx() *pgx.Conn {
+	s.clean = false
+	return s.Conn.Conn
+}
