@@ -1,0 +1,122 @@
+package registry
+
+import (
+	"context"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/tenantmig/tenantmig/internal/source"
+)
+
+// Policy is how rollouts are paced and when they halt.
+type Policy struct {
+	MinFailures int
+	FailureRate float64
+	Soak        time.Duration
+}
+
+// Controls is everything fleet-wide that a decision to migrate depends on. A
+// claim names the Version it was decided under, and fails if that is stale.
+type Controls struct {
+	Version int64
+	// Paused is why the fleet is paused, or "".
+	Paused string
+	Halts  map[string]string
+	Policy
+	Instances []Instance
+}
+
+// Instance is a process that has the registry open, or had.
+type Instance struct {
+	ID        string    `json:"id"`
+	Name      string    `json:"name"`
+	StartedAt time.Time `json:"started_at"`
+	// Overdue is how many seconds ago it should have reported. It is negative for a live one.
+	Overdue float64 `json:"overdue"`
+	// SetID and Set are the files that its build knows. A tool has no SetID.
+	SetID *int64     `json:"set_id"`
+	Set   source.Set `json:"-"`
+}
+
+const selectControls = `SELECT version, coalesce(paused, ''), halts, min_failures, failure_rate, soak,
+	(SELECT coalesce(json_agg(i ORDER BY started_at), '[]') FROM
+		(SELECT id, name, started_at, extract(epoch FROM now() - expires_at) AS overdue, set_id FROM @.tenant_instance) i)
+	FROM @.tenant_control`
+
+// Controls reads the controls.
+func (r *Registry) Controls(ctx context.Context) (*Controls, error) {
+	return r.controls(ctx, r.pool, selectControls)
+}
+
+func (r *Registry) controls(ctx context.Context, q querier, sql string, args ...any) (*Controls, error) {
+	c, err := one(ctx, r, q, pgx.RowToAddrOfStructByPos[Controls], sql, args...)
+	for i := 0; err == nil && i < len(c.Instances); i++ {
+		if id := c.Instances[i].SetID; id != nil {
+			c.Instances[i].Set, err = r.set(ctx, *id)
+		}
+	}
+	return c, err
+}
+
+// setControls changes the controls and tells every instance. args start at $2.
+func (r *Registry) setControls(ctx context.Context, q querier, set string, args ...any) error {
+	_, err := r.exec(ctx, q, "UPDATE @.tenant_control SET version = version + 1, "+set+" RETURNING pg_notify($1, '"+ControlsChanged+"')",
+		append([]any{r.channel}, args...)...)
+	return err
+}
+
+// Pause stops all migration, for the given reason.
+func (r *Registry) Pause(ctx context.Context, reason string) error {
+	return r.setControls(ctx, r.pool, "paused = $2", reason)
+}
+
+// Resume lifts every pause and every halt, and restarts the breaker's count.
+func (r *Registry) Resume(ctx context.Context) error {
+	return r.inTx(ctx, func(tx pgx.Tx) error {
+		if err := r.setControls(ctx, tx, "paused = NULL, halts = '{}', resumed_at = now()"); err != nil {
+			return err
+		}
+		_, err := r.exec(ctx, tx, "UPDATE @.tenant SET paused = false WHERE paused")
+		return err
+	})
+}
+
+// SetPolicy replaces the policy.
+func (r *Registry) SetPolicy(ctx context.Context, p Policy) error {
+	return r.setControls(ctx, r.pool, "min_failures = $2, failure_rate = $3, soak = $4", p.MinFailures, p.FailureRate, p.Soak)
+}
+
+// SetPaused pauses or resumes one schema.
+func (r *Registry) SetPaused(ctx context.Context, id string, paused bool) error {
+	return r.change(ctx, r.pool, id, "paused = $4", "true", paused)
+}
+
+// Join enters an instance, which counts as running until it expires. plan is nil for a tool.
+func (r *Registry) Join(ctx context.Context, id, name string, plan *source.Plan, life time.Duration) error {
+	var setID *int64
+	if plan != nil {
+		if err := r.Store(ctx, plan.Set()); err != nil {
+			return err
+		}
+		setID = new(plan.Set().ID())
+		if _, err := r.exec(ctx, r.pool, "INSERT INTO @.tenant_rollout VALUES ($1) ON CONFLICT DO NOTHING", plan.ID()); err != nil {
+			return err
+		}
+	}
+	_, err := r.exec(ctx, r.pool, `WITH joined AS (INSERT INTO @.tenant_instance VALUES ($1, $2, $3, now(), now() + $4) ON CONFLICT DO NOTHING)
+		UPDATE @.tenant_control SET version = version + 1`, id, name, setID, life)
+	return err
+}
+
+// Beat renews an instance and reads the controls, in one statement on its own connection.
+func (r *Registry) Beat(ctx context.Context, conn *pgx.Conn, id string, life time.Duration) (*Controls, error) {
+	return r.controls(ctx, conn, "WITH beat AS (UPDATE @.tenant_instance SET expires_at = now() + $2 WHERE id = $1) "+selectControls, id, life)
+}
+
+// Leave removes instances. Unless force is set, it spares those that have renewed.
+func (r *Registry) Leave(ctx context.Context, ids []string, force bool) error {
+	_, err := r.exec(ctx, r.pool, `WITH gone AS (DELETE FROM @.tenant_instance WHERE id = ANY ($1) AND ($2 OR expires_at < now()) RETURNING 1)
+		UPDATE @.tenant_control SET version = version + 1 WHERE EXISTS (SELECT FROM gone)`, ids, force)
+	return err
+}

@@ -1,0 +1,79 @@
+package registry
+
+import (
+	"context"
+
+	"github.com/jackc/pgx/v5"
+)
+
+// Insert enters new rows and returns the IDs of those that it entered. It
+// leaves out any whose ID or schema is taken.
+func (r *Registry) Insert(ctx context.Context, rows ...*Row) ([]string, error) {
+	for _, row := range rows {
+		if err := r.Store(ctx, row.Set); err != nil {
+			return nil, err
+		}
+	}
+	return r.insert(ctx, r.pool, rows...)
+}
+
+func (r *Registry) insert(ctx context.Context, q querier, rows ...*Row) ([]string, error) {
+	type record struct {
+		ID        string  `json:"id"`
+		Schema    string  `json:"schema_name"`
+		Version   int64   `json:"schema_version"`
+		State     string  `json:"state,omitempty"`
+		Status    string  `json:"status"`
+		Plan      string  `json:"plan"`
+		Server    string  `json:"server"`
+		Database  string  `json:"database"`
+		Isolation string  `json:"isolation"`
+		Role      string  `json:"role_name"`
+		Host      *string `json:"host_id"`
+		Set       *int64  `json:"set_id"`
+		Fresh     bool    `json:"fresh"`
+		Wave      int     `json:"wave"`
+	}
+	records := make([]record, len(rows))
+	for i, t := range rows {
+		records[i] = record{t.ID, t.Schema, t.Unit().Set.Version(), t.State, t.Status, t.Plan, t.Server, t.Database, t.Isolation, t.Role, nil, new(t.Set.ID()), t.Fresh, t.Wave}
+		if t.Host != nil {
+			records[i].Host, records[i].Set = &t.Host.ID, nil
+		}
+	}
+	const columns = "id, schema_name, schema_version, state, status, plan, server, database, isolation, role_name, host_id, set_id, fresh, wave"
+	return list(ctx, r, q, pgx.RowTo[string], "INSERT INTO @.tenant ("+columns+") SELECT "+columns+
+		" FROM json_populate_recordset(NULL::@.tenant, $1) ON CONFLICT DO NOTHING RETURNING id", records)
+}
+
+// Settings are the fields of a tenant that an operator may change. A nil one stays.
+type Settings struct {
+	Wave *int
+	Plan *string
+}
+
+// Update changes a tenant's settings.
+func (r *Registry) Update(ctx context.Context, id string, s Settings) error {
+	return r.change(ctx, r.pool, id, "wave = coalesce($4, wave), plan = coalesce($5, plan)", "status <> 'deleting'", s.Wave, s.Plan)
+}
+
+// SetStatus suspends a tenant or makes it active. It leaves a running claim valid.
+func (r *Registry) SetStatus(ctx context.Context, id, status string) error {
+	return r.change(ctx, r.pool, id, "status = $4", "status IN ('active', 'suspended')", status)
+}
+
+// Owners returns the IDs of the rows in a server's shared database, by schema.
+func (r *Registry) Owners(ctx context.Context, server string) (map[string]string, error) {
+	rows, err := list(ctx, r, r.pool, pgx.RowToStructByPos[struct{ Schema, ID string }],
+		"SELECT schema_name, id FROM @.tenant WHERE server = $1 AND database = '' AND host_id IS NULL", server)
+	owners := make(map[string]string, len(rows))
+	for _, row := range rows {
+		owners[row.Schema] = row.ID
+	}
+	return owners, err
+}
+
+// Taken returns those of ids that are in the registry.
+func (r *Registry) Taken(ctx context.Context, ids []string) ([]string, error) {
+	return list(ctx, r, r.pool, pgx.RowTo[string], "SELECT id FROM @.tenant WHERE id = ANY ($1)", ids)
+}

@@ -1,0 +1,163 @@
+package route
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/tenantmig/tenantmig/internal/cluster"
+)
+
+// gate is a tenant's share of the connections. It exists while the tenant has
+// or awaits one. The router's mutex guards its fields.
+type gate struct {
+	users, limit int
+	slots        *semaphore.Weighted
+	leases       map[*lease]struct{}
+}
+
+// lease is one tenant's use of one connection.
+type lease struct {
+	router  *Router
+	target  Target
+	prelude []string
+	gate    *gate
+	slots   *semaphore.Weighted
+	conn    *cluster.Conn
+	ended   bool
+	// revoked is guarded by the router's mutex.
+	revoked error
+}
+
+func (r *Router) lease(ctx context.Context, target Target) (*lease, error) {
+	server, err := r.cluster.Server(target.Server)
+	if err != nil {
+		return nil, turnedAway{err}
+	}
+	limit := target.MaxConns
+	if limit == 0 {
+		limit = server.QueryConns() - server.QueryConns()/4
+	}
+	l := &lease{router: r, target: target, prelude: r.prelude(target)}
+	slots := r.enter(l, limit)
+	if err := slots.Acquire(ctx, 1); err != nil {
+		return nil, l.end(ctx, err)
+	}
+	l.slots = slots
+	if l.conn, err = r.cluster.Query(ctx, target.Place); err != nil {
+		return nil, l.end(ctx, turnedAway{err})
+	}
+	l.conn.Visit(target.Schema)
+	r.mu.Lock()
+	l.gate.leases[l] = struct{}{}
+	r.mu.Unlock()
+	// From here on Revoke finds the lease. Bad news from before is caught now.
+	if r.directory.Epoch() != target.Epoch {
+		if _, err := r.directory.Resolve(ctx); err != nil {
+			return nil, l.end(ctx, err)
+		}
+	}
+	return l, nil
+}
+
+func (r *Router) enter(l *lease, limit int) *semaphore.Weighted {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	g := r.gates[l.target.ID]
+	if g == nil {
+		g = &gate{leases: map[*lease]struct{}{}}
+		r.gates[l.target.ID] = g
+	}
+	if g.limit != limit {
+		g.limit, g.slots = limit, semaphore.NewWeighted(int64(limit))
+	}
+	g.users++
+	l.gate = g
+	return g.slots
+}
+
+// end returns the connection, and explains err, which may be nil.
+func (l *lease) end(ctx context.Context, err error) error {
+	if !l.ended {
+		l.ended = true
+		r := l.router
+		r.mu.Lock()
+		delete(l.gate.leases, l)
+		if l.gate.users--; l.gate.users == 0 {
+			delete(r.gates, l.target.ID)
+		}
+		revoked := l.revoked
+		r.mu.Unlock()
+		if l.conn != nil {
+			if revoked != nil {
+				l.conn.Discard()
+			}
+			l.conn.Release()
+		}
+		if l.slots != nil {
+			l.slots.Release(1)
+		}
+	}
+	return l.explain(ctx, err)
+}
+
+// explain replaces an error by its cause, if that is the tenant's standing.
+func (l *lease) explain(ctx context.Context, err error) error {
+	if err == nil {
+		return nil
+	}
+	if revoked := l.cause(); revoked != nil {
+		return revoked
+	}
+	// A fence renames the schema, so its tables vanish, and then ends the sessions that still hold them.
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && (pgErr.Code == "42P01" || pgErr.Code == "57P01") {
+		l.router.directory.Forget(l.target.ID)
+		now, refusal := l.router.directory.Resolve(ctx)
+		if refusal != nil {
+			return errors.Join(refusal, err)
+		}
+		if now.Schema != l.target.Schema {
+			return l.router.directory.Unavailable(now.ID, err)
+		}
+	}
+	return err
+}
+
+func (l *lease) cause() error {
+	l.router.mu.Lock()
+	defer l.router.mu.Unlock()
+	return l.revoked
+}
+
+// Active returns the tenants that hold or await a connection.
+func (r *Router) Active() []string {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return slices.Collect(maps.Keys(r.gates))
+}
+
+// Revoke cancels a tenant's queries and open transactions, which then fail with
+// cause. Their connections are closed, so a late cancel request can hit nobody else.
+func (r *Router) Revoke(id string, cause error) {
+	var conns []*cluster.Conn
+	r.mu.Lock()
+	if g := r.gates[id]; g != nil {
+		for l := range g.leases {
+			if l.revoked == nil {
+				l.revoked, conns = cause, append(conns, l.conn)
+			}
+		}
+	}
+	r.mu.Unlock()
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	for _, conn := range conns {
+		_ = conn.PgConn().CancelRequest(ctx)
+		conn.Abort()
+	}
+}

@@ -1,0 +1,151 @@
+package route
+
+import (
+	"context"
+	"errors"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+// refused marks an error of the prelude's as safe to try again. Only the
+// server's own answer proves that nothing behind the prelude ran.
+func refused(err error) error {
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.SeverityUnlocalized == "ERROR" || pgconn.SafeToRetry(err) {
+		return turnedAway{err}
+	}
+	return err
+}
+
+// send runs the prelude and the queries as one implicit transaction, and
+// returns with the results of the queries still to be read.
+func (l *lease) send(ctx context.Context, queries ...*pgx.QueuedQuery) (pgx.BatchResults, error) {
+	batch := &pgx.Batch{QueuedQueries: make([]*pgx.QueuedQuery, 0, len(l.prelude)+len(queries))}
+	for _, statement := range l.prelude {
+		batch.Queue(statement)
+	}
+	bound, err := l.bindAll(ctx, queries)
+	if err != nil {
+		return nil, err
+	}
+	batch.QueuedQueries = append(batch.QueuedQueries, bound...)
+	results := l.conn.SendBatch(ctx, batch)
+	for range l.prelude {
+		if _, err := results.Exec(); err != nil {
+			_ = results.Close()
+			return nil, refused(err)
+		}
+	}
+	return results, nil
+}
+
+// bindAll binds copies of queries, which keep their callbacks.
+func (l *lease) bindAll(ctx context.Context, queries []*pgx.QueuedQuery) ([]*pgx.QueuedQuery, error) {
+	bound := make([]*pgx.QueuedQuery, len(queries))
+	for i, q := range queries {
+		sql, args, err := l.bind(ctx, q.SQL, q.Arguments)
+		if err != nil {
+			return nil, err
+		}
+		bound[i] = &pgx.QueuedQuery{SQL: sql, Arguments: args, Fn: q.Fn}
+	}
+	return bound, nil
+}
+
+// Exec runs sql. As in pgx, sql without arguments may hold several commands.
+func (r *Router) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.CommandTag, err error) {
+	err = r.start(ctx, func(l *lease) error {
+		if len(args) == 0 && strings.Contains(sql, ";") {
+			tag, err = l.execScript(ctx, sql)
+		} else {
+			var results pgx.BatchResults
+			if results, err = l.send(ctx, &pgx.QueuedQuery{SQL: sql, Arguments: args}); err == nil {
+				tag, _ = results.Exec()
+				err = results.Close()
+			}
+		}
+		if err != nil {
+			return err
+		}
+		return l.end(ctx, nil)
+	})
+	return tag, err
+}
+
+func (l *lease) execScript(ctx context.Context, sql string) (pgconn.CommandTag, error) {
+	if err := screen(sql, false); err != nil {
+		return pgconn.CommandTag{}, err
+	}
+	prelude := strings.Join(l.prelude, ";") + ";"
+	tag, err := l.conn.Exec(ctx, prelude+sql)
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok {
+		// An error in the prelude's casts points into it. Admit's has a code of its own.
+		if length := int32(len([]rune(prelude))); pgErr.Position > length {
+			pgErr.Position -= length
+		} else if pgErr.Position > 0 || pgErr.Code == "TM003" {
+			return tag, refused(err)
+		}
+	}
+	return tag, err
+}
+
+// Query runs sql and returns its rows, which are never nil.
+func (r *Router) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
+	var rows pgx.Rows
+	err := r.start(ctx, func(l *lease) error {
+		results, err := l.send(ctx, &pgx.QueuedQuery{SQL: sql, Arguments: args})
+		if err != nil {
+			return err
+		}
+		inner, err := results.Query()
+		if err != nil {
+			_ = results.Close()
+			return err
+		}
+		rows = &leasedRows{Rows: inner, finish: func(err error) error {
+			// The commit, and so a deferred constraint, comes after the last row.
+			if closeErr := results.Close(); err == nil {
+				err = closeErr
+			}
+			return l.end(ctx, err)
+		}}
+		return nil
+	})
+	if err != nil {
+		return failedRows(err)
+	}
+	return rows, nil
+}
+
+// QueryRow runs sql and returns its first row.
+func (r *Router) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
+	rows, _ := r.Query(ctx, sql, args...)
+	return firstRow{rows}
+}
+
+// SendBatch runs a batch as one transaction, in one round trip.
+func (r *Router) SendBatch(ctx context.Context, batch *pgx.Batch) pgx.BatchResults {
+	var leased pgx.BatchResults
+	err := r.start(ctx, func(l *lease) error {
+		results, err := l.send(ctx, batch.QueuedQueries...)
+		leased = &leasedBatch{BatchResults: results, finish: func(err error) error { return l.end(ctx, err) }}
+		return err
+	})
+	if err != nil {
+		return pgx.FailedBatchResults(batch, err)
+	}
+	return leased
+}
+
+// CopyFrom bulk-loads rows in a transaction of its own.
+func (r *Router) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (n int64, err error) {
+	err = pgx.BeginFunc(ctx, r, func(tx pgx.Tx) error {
+		n, err = tx.CopyFrom(ctx, table, columns, source)
+		return err
+	})
+	if err != nil {
+		return 0, err
+	}
+	return n, nil
+}

@@ -1,0 +1,137 @@
+// Package route runs queries in a tenant's schema, on connections that all
+// tenants share.
+//
+// Nothing about a tenant outlives a transaction. The search path, the tenant's
+// ID and its role are set locally, in the same round trip as the query, and no
+// statement is prepared on the server. So a rollback, a cancellation or a pooler
+// in transaction mode cannot hand one tenant's settings or types to another.
+package route
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/tenantmig/tenantmig/internal/cluster"
+	"github.com/tenantmig/tenantmig/internal/sqltext"
+)
+
+// TenantSetting holds the tenant's ID during each of its transactions.
+const TenantSetting = "app.current_tenant_id"
+
+// Target is where a tenant's queries go, and their limits.
+type Target struct {
+	ID string
+	cluster.Place
+	Schema, Role string
+	// Shape is equal for tenants whose tables should be alike.
+	Shape int64
+	// Admit, if set, is an SQL expression that fails once the tenant is gone.
+	Admit string
+	// MaxConns of 0 leaves a quarter of the pool to the other tenants.
+	MaxConns         int
+	StatementTimeout time.Duration
+	// Epoch is the directory's when the target was found.
+	Epoch uint64
+}
+
+// Directory knows where tenants live.
+type Directory struct {
+	// Resolve returns the target of the context's tenant, or why it may not query.
+	Resolve func(context.Context) (Target, error)
+	// TenantID returns the ID of the context's tenant, or "".
+	TenantID func(context.Context) string
+	// Epoch rises whenever an answer of Resolve may have become wrong.
+	Epoch func() uint64
+	// Forget is told of a target that the database turned away.
+	Forget func(id string)
+	// Unavailable wraps the error of a target that cannot be reached.
+	Unavailable func(id string, err error) error
+}
+
+// Router lends connections to tenants.
+type Router struct {
+	cluster   *cluster.Cluster
+	directory Directory
+	shared    string
+	types     typeCache
+
+	mu    sync.Mutex
+	gates map[string]*gate
+}
+
+// New returns a router. shared follows the tenant's schema on the search path.
+func New(c *cluster.Cluster, directory Directory, shared []string) *Router {
+	return &Router{cluster: c, directory: directory, shared: ", " + sqltext.Path(shared...), gates: map[string]*gate{}}
+}
+
+// prelude returns the statements that make a transaction the target's. The
+// cast fails if the schema is gone, which PostgreSQL would otherwise pass over.
+func (r *Router) prelude(t Target) []string {
+	var b strings.Builder
+	schema := sqltext.Ident(t.Schema)
+	b.WriteString("SELECT " + sqltext.Literal(schema) + "::pg_catalog.regnamespace")
+	if t.Admit != "" {
+		b.WriteString(", " + t.Admit)
+	}
+	set := func(name, value string) {
+		b.WriteString(", pg_catalog.set_config('" + name + "', " + sqltext.Literal(value) + ", true)")
+	}
+	set("search_path", schema+r.shared)
+	set(TenantSetting, t.ID)
+	if t.StatementTimeout > 0 {
+		set("statement_timeout", cluster.Millis(t.StatementTimeout))
+	}
+	if t.Role != "" {
+		set("role", t.Role)
+	}
+	// A temporary table of the last tenant's would shadow this one's tables.
+	return []string{"DISCARD TEMP", b.String()}
+}
+
+// turnedAway marks a failure before any of the caller's SQL ran.
+type turnedAway struct{ err error }
+
+func (e turnedAway) Error() string { return e.err.Error() }
+func (e turnedAway) Unwrap() error { return e.err }
+
+// start lends a connection to f. If f fails, the lease ends; otherwise it is
+// f's to end. A target that the database turns away is looked up once more,
+// since the tenant may have moved.
+func (r *Router) start(ctx context.Context, f func(*lease) error) error {
+	for again := false; ; again = true {
+		target, err := r.directory.Resolve(ctx)
+		if err != nil {
+			return err
+		}
+		l, err := r.lease(ctx, target)
+		if err == nil {
+			if err = l.run(ctx, f); err == nil {
+				return nil
+			}
+		}
+		away, ok := errors.AsType[turnedAway](err)
+		switch {
+		case !ok:
+			return err
+		case ctx.Err() != nil:
+			return away.err
+		case again:
+			return r.directory.Unavailable(target.ID, away.err)
+		}
+		r.directory.Forget(target.ID)
+	}
+}
+
+// run ends the lease unless f succeeds, also if an argument's method panics.
+func (l *lease) run(ctx context.Context, f func(*lease) error) (err error) {
+	err = errors.New("panic")
+	defer func() {
+		if err != nil {
+			err = l.end(ctx, err)
+		}
+	}()
+	return f(l)
+}
