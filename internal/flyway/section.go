@@ -1,0 +1,152 @@
+package flyway
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqltext"
+)
+
+// section is one script as the Up or the Down of a goose file.
+type section struct {
+	original, text string
+	noTransaction  bool
+}
+
+// schemaMark stands for the tenant's schema while a script is converted.
+const schemaMark = "__tenant_schema__"
+
+var (
+	placeholder   = regexp.MustCompile(`\$\{([^{}\s]+)\}`)
+	notInTx       = regexp.MustCompile(`(?m)^\s*executeInTransaction\s*=\s*false`)
+	noReplacement = regexp.MustCompile(`(?m)^\s*placeholderReplacement\s*=\s*false`)
+	conditional   = regexp.MustCompile(`(?m)^\s*shouldExecute\s*=`)
+	ownSchemaOnly = regexp.MustCompile(`(?i)^(create\s+schema\s+(if\s+not\s+exists\s+)?|set\s+((local|session)\s+)?(search_path\s*(=|to)|schema)\s*)["']?` +
+		schemaMark + `["']?(\s*,\s*"?public"?)?$`)
+)
+
+func readSection(fsys fs.FS, name string, options Options) (section, error) {
+	var s section
+	var err error
+	if s.original, err = source.ReadText(fsys, name); err != nil {
+		return s, err
+	}
+	settings, _ := source.ReadText(fsys, name+".conf")
+	if conditional.MatchString(settings) {
+		return s, errors.New("its .conf file makes it conditional")
+	}
+	text := s.original
+	if !noReplacement.MatchString(settings) {
+		if text, err = substitute(text, options); err != nil {
+			return s, err
+		}
+	}
+	commands, err := sqltext.Split(text)
+	if err != nil {
+		return s, err
+	}
+	s.noTransaction = notInTx.MatchString(settings)
+	var b strings.Builder
+	done := 0
+	for i, c := range commands {
+		b.WriteString(comments(text[done:c.Offset]))
+		done = c.Offset + len(c.Text)
+		// A new enum value cannot be used until it is committed, so Flyway runs such a script without a transaction.
+		addsValue := c.Starts("ALTER", "TYPE") && c.Has("ADD") && c.Has("VALUE") && len(commands) > 1
+		commitsEarly := (c.Starts("COMMIT") || c.Starts("END")) && i < len(commands)-1
+		s.noTransaction = s.noTransaction || source.NeedsNoTransaction(c) || addsValue || commitsEarly
+		if ownSchemaOnly.MatchString(c.Text) {
+			continue
+		}
+		sql, err := unqualify(c)
+		if err != nil {
+			return s, err
+		}
+		if slices.ContainsFunc(strings.Split(sql, "\n"), looksLikeAnnotation) {
+			return s, errors.New("a comment within a statement would be taken for an annotation of goose's")
+		}
+		// goose ends a statement at any line that ends in a semicolon, and misses one after a "--" within a string.
+		if strings.Contains(sql, ";") || strings.Contains(sql[strings.LastIndex(sql, "\n")+1:], "--") {
+			b.WriteString("-- +goose StatementBegin\n" + sql + ";\n-- +goose StatementEnd\n")
+		} else {
+			b.WriteString(sql + ";\n")
+		}
+	}
+	s.text = b.String() + comments(text[done:])
+	return s, nil
+}
+
+func looksLikeAnnotation(line string) bool {
+	return strings.HasPrefix(strings.TrimSpace(line), "--") && (strings.Contains(line, "+goose") || strings.Contains(strings.ToLower(line), "+tenantmig"))
+}
+
+// comments rewrites what lies between two commands as line comments.
+func comments(between string) string {
+	var b strings.Builder
+	for line := range strings.Lines(between) {
+		line = strings.TrimSpace(strings.TrimLeft(line, "; \t"))
+		if line != "" && !strings.HasPrefix(line, "--") {
+			line = "-- " + line
+		}
+		if line != "" && !looksLikeAnnotation(line) {
+			b.WriteString(strings.ReplaceAll(line, schemaMark, "<schema>") + "\n")
+		}
+	}
+	return b.String()
+}
+
+func substitute(text string, options Options) (string, error) {
+	var missing []string
+	text = placeholder.ReplaceAllStringFunc(text, func(match string) string {
+		name := match[2 : len(match)-1]
+		is := func(other string) bool { return strings.EqualFold(other, name) }
+		if is("flyway:defaultSchema") || slices.ContainsFunc(options.SchemaPlaceholders, is) {
+			return schemaMark
+		}
+		for key, value := range options.Placeholders {
+			if is(key) {
+				return value
+			}
+		}
+		if !slices.Contains(missing, match) {
+			missing = append(missing, match)
+		}
+		return match
+	})
+	if len(missing) > 0 {
+		return "", fmt.Errorf("it needs a value for %s: pass --placeholder NAME=VALUE, or --schema-placeholder NAME for the tenant's schema", strings.Join(missing, ", "))
+	}
+	return text, nil
+}
+
+// unqualify removes the tenant's schema from a command. Before a name it is
+// simply dropped, as it leads the search path. Anywhere else the command is run
+// through EXECUTE, with the name put in as text, as Flyway would put it.
+func unqualify(c sqltext.Command) (string, error) {
+	if !strings.Contains(c.Text, schemaMark) {
+		return c.Text, nil
+	}
+	var b strings.Builder
+	var previous sqltext.Token
+	done, scanner := 0, sqltext.NewScanner(c.Text)
+	for token, ok := scanner.Next(); ok; token, ok = scanner.Next() {
+		if token.Is(".") && (previous.Kind == sqltext.Word || previous.Kind == sqltext.Quoted) && previous.Name() == schemaMark {
+			b.WriteString(c.Text[done:previous.Offset])
+			done = token.Offset + 1
+		}
+		previous = token
+	}
+	sql := b.String() + c.Text[done:]
+	switch {
+	case !strings.Contains(sql, schemaMark):
+		return sql, nil
+	case source.NeedsNoTransaction(c) || c.Starts("SET") || strings.Contains(sql, "$flyway"):
+		return "", fmt.Errorf("the schema's placeholder cannot be taken out of %q", strings.ReplaceAll(c.Text, schemaMark, "<schema>"))
+	}
+	return "DO $flyway$ BEGIN EXECUTE replace($flyway_sql$" + sql + "$flyway_sql$, '" + schemaMark + "', current_schema()); END $flyway$", nil
+}

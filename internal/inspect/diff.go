@@ -1,0 +1,96 @@
+package inspect
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/tenantmig/tenantmig/internal/sqltext"
+)
+
+// Change is how an object differs from its reference.
+type Change string
+
+// The kinds of change.
+const (
+	Missing Change = "missing"
+	Extra   Change = "extra"
+	Changed Change = "changed"
+)
+
+// Difference is one object that two schemas disagree on.
+type Difference struct {
+	Key
+	Change    Change
+	Want, Got string
+}
+
+func (d Difference) String() string {
+	brief := func(text string) string {
+		if text = strings.Join(strings.Fields(text), " "); len(text) > 160 {
+			return strings.ToValidUTF8(text[:160], "") + "..."
+		}
+		return text
+	}
+	switch {
+	case d.Change == Changed:
+		return fmt.Sprintf("changed %s: %s (should be %s)", d.Key, brief(d.Got), brief(d.Want))
+	case d.Change == Extra && d.Got != "":
+		return fmt.Sprintf("extra %s: %s", d.Key, brief(d.Got))
+	}
+	return fmt.Sprintf("%s %s", d.Change, d.Key)
+}
+
+// Diff lists how got differs from reference. Of a table that one of them lacks
+// it lists the table alone, not its parts.
+//
+// A definition may hold its own schema's name as text. The reference's name must
+// be a random one, so that replacing it can corrupt nothing; got's may be any.
+func Diff(reference, got Structure) []Difference {
+	spellings := []string{got.Schema, sqltext.Ident(got.Schema), sqltext.Ident(got.Schema)[1 : len(sqltext.Ident(got.Schema))-1]}
+	wholeGone := func(in Structure, key Key, o Object) bool {
+		_, hasTable := in.Objects[Key{"table", o.Table}]
+		_, hasView := in.Objects[Key{"materialized view", o.Table}]
+		_, hasPlainView := in.Objects[Key{"view", o.Table}]
+		return o.Table != "" && !hasTable && !hasView && !hasPlainView && (key.Name != o.Table || key.Kind == "row security")
+	}
+	var differences []Difference
+	seen := map[Key]bool{}
+	for key, want := range reference.Objects {
+		theirs := Key{key.Kind, sqltext.Truncate(strings.ReplaceAll(key.Name, reference.Schema, got.Schema))}
+		if !strings.Contains(key.Name, reference.Schema) {
+			theirs = key
+		}
+		have, ok := got.Objects[theirs]
+		seen[theirs] = true
+		same := func(name string) bool {
+			return strings.ReplaceAll(want.Definition, reference.Schema, name) == have.Definition
+		}
+		shown := strings.ReplaceAll(want.Definition, reference.Schema, "<schema>")
+		if !ok && !wholeGone(got, key, want) {
+			differences = append(differences, Difference{Key: key, Change: Missing, Want: shown})
+		} else if ok && !slices.ContainsFunc(spellings, same) {
+			differences = append(differences, Difference{Key: key, Change: Changed, Want: shown, Got: have.Definition})
+		}
+	}
+	for key, have := range got.Objects {
+		if !seen[key] && !wholeGone(reference, key, have) {
+			differences = append(differences, Difference{Key: key, Change: Extra, Got: have.Definition})
+		}
+	}
+	slices.SortFunc(differences, func(a, b Difference) int { return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Kind, b.Kind)) })
+	return differences
+}
+
+// Summary joins the first few differences into one line.
+func Summary(differences []Difference) string {
+	var parts []string
+	for _, d := range differences[:min(len(differences), 8)] {
+		parts = append(parts, d.String())
+	}
+	if more := len(differences) - len(parts); more > 0 {
+		parts = append(parts, fmt.Sprintf("and %d more", more))
+	}
+	return strings.Join(parts, "; ")
+}

@@ -1,0 +1,198 @@
+package transfer
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/inspect"
+	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqltext"
+)
+
+// ErrWouldLose reports something in the source that the target has no place for.
+var ErrWouldLose = errors.New("the schema is not as its migrations build it, so the move would lose or change something")
+
+// Copier copies one schema into another that the same migrations built. It
+// needs no superuser, no external tool and no link between the servers.
+type Copier struct {
+	From, To           *engine.Session
+	Source, SourceRole string
+	Target, TargetRole string
+	Shared             []string
+	// Set is what both histories must hold.
+	Set source.Set
+
+	tables []table
+}
+
+// Progress is how far a copy has come. Bytes counts those copied, not those verified.
+type Progress struct {
+	Verifying          bool
+	Table              string
+	TablesDone, Tables int
+	Bytes              int64
+}
+
+// patient lifts the timeouts: one side waits while the other works, for as long
+// as the data takes. Should this process freeze, another instance ends its sessions.
+const patient = `SELECT set_config('statement_timeout', '0', false), set_config('idle_session_timeout', '12h', false),
+	set_config('idle_in_transaction_session_timeout', '12h', false), set_config('client_min_messages', 'warning', false)`
+
+// Prepare refuses, before the fence, a source that the target cannot take.
+func (c *Copier) Prepare(ctx context.Context) error {
+	for session, schema := range map[*engine.Session]string{c.From: c.Source, c.To: c.Target} {
+		session.Discard()
+		if _, err := session.Send(ctx, sqltext.Stmt(patient)); err != nil {
+			return err
+		}
+		history, err := session.LoadHistory(ctx, schema, c.Set.Tracks())
+		if err != nil {
+			return err
+		}
+		if history.Set.ID() != c.Set.ID() || history.HalfApplied() {
+			return fmt.Errorf("%w: the history of %s is not what the registry says; run `tenantmig repair`, and stop any older build", ErrWouldLose, schema)
+		}
+	}
+	from, to, err := c.structures(ctx, c.Source)
+	if err != nil {
+		return err
+	}
+	isPartition := func(_ inspect.Key, o inspect.Object) bool { return o.Partition }
+	if err := sameStructure(from.Without(isPartition), to.Without(isPartition)); err != nil {
+		return err
+	}
+	return c.refuseLargeObjects(ctx, c.Source)
+}
+
+// structures reads both sides, less what may rightly differ. schema is the source's present name.
+func (c *Copier) structures(ctx context.Context, schema string) (from, to inspect.Structure, err error) {
+	if from, err = inspect.Read(ctx, c.From.Pgx(), schema, c.Shared); err != nil {
+		return from, to, err
+	}
+	to, err = inspect.Read(ctx, c.To.Pgx(), c.Target, c.Shared)
+	from.Schema = c.Source
+	mayDiffer := func(key inspect.Key, o inspect.Object) bool {
+		// Older releases of goose made their table a little differently.
+		return slices.ContainsFunc(c.Set.Tracks(), func(track string) bool { return o.Table == source.HistoryTable(track) }) ||
+			key.Kind == "grant" && c.SourceRole != "" && strings.HasSuffix(key.Name, " to "+c.SourceRole)
+	}
+	return from.Without(mayDiffer), to.Without(mayDiffer), err
+}
+
+func sameStructure(from, to inspect.Structure) error {
+	if differences := inspect.Diff(to, from); len(differences) > 0 {
+		return fmt.Errorf("%w: %s", ErrWouldLose, inspect.Summary(differences))
+	}
+	return nil
+}
+
+// refuseLargeObjects looks for columns that point at large objects, which are in no schema.
+func (c *Copier) refuseLargeObjects(ctx context.Context, schema string) error {
+	replies, err := c.From.Send(ctx, sqltext.Stmt(`SELECT attrelid::regclass, quote_ident(attname) FROM pg_attribute a JOIN pg_type t ON t.oid = atttypid
+		JOIN pg_class c ON c.oid = attrelid WHERE attrelid = ANY (`+inspect.Relations+`) AND relkind = 'r' AND attnum > 0
+		AND 'oid'::regtype IN (t.oid, typbasetype) AND EXISTS (SELECT FROM pg_largeobject_metadata)`, sqltext.Ident(schema)))
+	if err != nil {
+		return err
+	}
+	for _, column := range replies[0] {
+		found, err := c.From.Send(ctx, sqltext.Stmt(fmt.Sprintf("SELECT FROM %s t JOIN pg_largeobject_metadata l ON l.oid = t.%s LIMIT 1", column[0], column[1])))
+		if err != nil {
+			return err
+		}
+		if len(found[0]) > 0 {
+			return fmt.Errorf("%w: column %s.%s refers to large objects", ErrWouldLose, column[0], column[1])
+		}
+	}
+	return nil
+}
+
+// Copy fills the target from the source, now called fenced, and verifies it. The
+// target's side is one transaction, which commits only if all is equal.
+func (c *Copier) Copy(ctx context.Context, fenced string, report func(Progress) error) error {
+	from, to, err := c.structures(ctx, fenced)
+	if err != nil {
+		return err
+	}
+	if err := c.openSource(ctx, fenced); err != nil {
+		return err
+	}
+	restore, err := c.openTarget(ctx, fenced, from, to)
+	if err != nil {
+		return err
+	}
+	progress := Progress{Tables: len(c.tables)}
+	for i := range c.tables {
+		if err := c.copyTable(ctx, &c.tables[i], &progress, report); err != nil {
+			return fmt.Errorf("copy table %s: %w", c.tables[i].name, err)
+		}
+	}
+	if err := c.copySequences(ctx, fenced); err != nil {
+		return err
+	}
+	progress.Verifying, progress.TablesDone = true, 0
+	for _, t := range c.tables {
+		progress.Table = t.name
+		if err := errors.Join(report(progress), c.verifyTable(ctx, t)); err != nil {
+			return fmt.Errorf("verify table %s: %w", t.name, err)
+		}
+		progress.TablesDone++
+	}
+	if _, err := c.To.Send(ctx, restore...); err != nil {
+		return fmt.Errorf("restore indexes, constraints and triggers: %w", err)
+	}
+	if err := c.refreshViews(ctx, fenced); err != nil {
+		return err
+	}
+	if err := c.verifyStructure(ctx, fenced); err != nil {
+		return err
+	}
+	progress.Table = ""
+	if err := report(progress); err != nil {
+		return err
+	}
+	_, err = c.To.Send(ctx, sqltext.Stmt("SET LOCAL synchronous_commit = on"), sqltext.Stmt("COMMIT"))
+	return err
+}
+
+func (c *Copier) verifyStructure(ctx context.Context, fenced string) error {
+	if err := c.refuseLargeObjects(ctx, fenced); err != nil {
+		return err
+	}
+	if _, err := c.From.Send(ctx, sqltext.Stmt("ROLLBACK")); err != nil {
+		return err
+	}
+	return c.asTenant(ctx, func() error {
+		from, to, err := c.structures(ctx, fenced)
+		if err != nil {
+			return err
+		}
+		return sameStructure(from, to)
+	})
+}
+
+// asTenant runs f with the target's session in the tenant's own role, if it has one.
+func (c *Copier) asTenant(ctx context.Context, f func() error) error {
+	if c.TargetRole == "" {
+		return f()
+	}
+	replies, err := c.To.Send(ctx, sqltext.Stmt("SHOW role"), sqltext.Stmt("SET LOCAL ROLE "+sqltext.Ident(c.TargetRole)))
+	if err != nil {
+		return err
+	}
+	if err := f(); err != nil {
+		return err
+	}
+	_, err = c.To.Send(ctx, sqltext.Stmt("SELECT set_config('role', $1, true)", replies[0].Value()))
+	return err
+}
+
+// Analyze gives the planner statistics for the new tables. Autovacuum would too, so errors are dropped.
+func (c *Copier) Analyze(ctx context.Context) {
+	for _, t := range c.tables {
+		_, _ = c.To.Send(ctx, sqltext.Stmt("ANALYZE "+t.name))
+	}
+}

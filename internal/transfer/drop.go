@@ -1,0 +1,51 @@
+package transfer
+
+import (
+	"context"
+	"slices"
+
+	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/inspect"
+	"github.com/tenantmig/tenantmig/internal/sqltext"
+)
+
+// dropBatch is how many relations one transaction drops. Each takes a lock for
+// every index, sequence and type, from a table that all sessions share.
+const dropBatch = 25
+
+// DropSchema drops a fenced schema a few relations at a time. It can be run again.
+func DropSchema(ctx context.Context, s *engine.Session, schema string) error {
+	s.Discard() // it will have cached a great many catalog entries
+	// What depends on others goes first, so that no cascade grows large.
+	replies, err := s.Send(ctx, sqltext.Stmt(`SELECT format('DROP %s IF EXISTS %s.%I CASCADE',
+			CASE relkind WHEN 'v' THEN 'VIEW' WHEN 'm' THEN 'MATERIALIZED VIEW' WHEN 'f' THEN 'FOREIGN TABLE' ELSE 'TABLE' END, $1::text, relname)
+		FROM pg_class WHERE oid = ANY (`+inspect.Relations+`) AND relkind IN ('r', 'p', 'v', 'm', 'f')
+		ORDER BY relkind IN ('v', 'm') DESC, relispartition DESC, relkind = 'p', oid DESC`, sqltext.Ident(schema)))
+	if err != nil {
+		return err
+	}
+	for batch := range slices.Chunk(replies[0], dropBatch) {
+		statements := []sqltext.Statement{sqltext.Stmt("SET client_min_messages = warning")}
+		for _, row := range batch {
+			statements = append(statements, sqltext.Stmt(row[0]))
+		}
+		if _, err := s.Send(ctx, statements...); err != nil {
+			return err
+		}
+	}
+	_, err = s.Send(ctx, sqltext.Stmt("DROP SCHEMA IF EXISTS "+sqltext.Ident(schema)+" CASCADE"))
+	return err
+}
+
+// DropRole drops a tenant's role. A role that was granted something elsewhere is
+// left: it cannot log in, and its name is never used again.
+func DropRole(ctx context.Context, s *engine.Session, role string) error {
+	replies, err := s.Send(ctx, sqltext.Stmt("SELECT pg_catalog.to_regrole($1)", sqltext.Ident(role)))
+	if err != nil || replies[0].Value() == "" {
+		return err
+	}
+	if _, err = s.Send(ctx, sqltext.Stmt("DROP ROLE "+sqltext.Ident(role))); engine.SQLState(err) == "2BP01" {
+		return nil
+	}
+	return err
+}
