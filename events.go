@@ -1,0 +1,135 @@
+package tenantmig
+
+import (
+	"context"
+	"log/slog"
+	"strings"
+	"time"
+)
+
+// EventKind tells what an [Event] is about.
+type EventKind string
+
+// The kinds of event. More may be added.
+const (
+	// EventApplied: one File was applied to a tenant, or rolled back.
+	EventApplied EventKind = "applied"
+	// EventMigrated: a tenant reached the Version that was wanted.
+	EventMigrated EventKind = "migrated"
+	// EventRetry: a migration met a transient error, and will be tried again.
+	EventRetry EventKind = "retry"
+	// EventFailed: a tenant was marked Failed.
+	EventFailed EventKind = "failed"
+	// EventTakeover: this instance took over the claim of the dead one in Detail.
+	EventTakeover EventKind = "takeover"
+	// EventMended: the registry was corrected from a tenant's history.
+	EventMended EventKind = "mended"
+	// EventHalted: the circuit breaker tripped, for the reason in Detail. One instance reports it.
+	EventHalted EventKind = "halted"
+	// EventWaited: a request waited for its tenant's migration.
+	EventWaited EventKind = "waited"
+	// EventMove: a move entered the step in Detail.
+	EventMove EventKind = "move"
+)
+
+// Event is something that happened in this instance. Fields that do not apply are zero.
+type Event struct {
+	Kind EventKind
+	// Time is when it ended, and Duration how long it took.
+	Time     time.Time
+	Duration time.Duration
+	// Tenant starts with a space for a schema of the library's own, such as a spare.
+	Tenant  string
+	File    string
+	Version int64
+	Detail  string
+	// Err is a *MigrationError for EventRetry and EventFailed.
+	Err error
+}
+
+// events hands events to the user's hook without ever waiting for it.
+type events struct {
+	queue      chan Event
+	quit, done chan struct{}
+}
+
+func startEvents(config Config) *events {
+	e := &events{quit: make(chan struct{}), done: make(chan struct{})}
+	if config.OnEvent == nil {
+		close(e.done)
+		return e
+	}
+	e.queue = make(chan Event, 4096)
+	deliver := func(event Event) {
+		defer func() {
+			if p := recover(); p != nil {
+				config.Logger.Error("tenantmig: OnEvent panicked", "panic", p)
+			}
+		}()
+		config.OnEvent(event)
+	}
+	go func() {
+		defer close(e.done)
+		for {
+			select {
+			case event := <-e.queue:
+				deliver(event)
+			case <-e.quit:
+				if len(e.queue) == 0 {
+					return
+				}
+			}
+		}
+	}()
+	return e
+}
+
+// stop delivers what is queued. It drops the rest if the hook takes over five seconds.
+func (e *events) stop() {
+	close(e.quit)
+	select {
+	case <-e.done:
+	case <-time.After(5 * time.Second):
+		for len(e.queue) > 0 {
+			select {
+			case <-e.queue:
+			default:
+			}
+		}
+	}
+}
+
+// emit logs an event and queues it for the hook.
+func (m *Migrator) emit(e Event) {
+	e.Time = time.Now()
+	select {
+	case m.events.queue <- e:
+	default:
+	}
+	level := slog.LevelInfo
+	switch e.Kind {
+	case EventApplied, EventWaited:
+		level = slog.LevelDebug
+	case EventRetry, EventTakeover, EventMended:
+		level = slog.LevelWarn
+	case EventFailed, EventHalted:
+		level = slog.LevelError
+	}
+	ctx := context.Background()
+	if !m.config.Logger.Enabled(ctx, level) {
+		return
+	}
+	var attrs []slog.Attr
+	add := func(present bool, attr slog.Attr) {
+		if present {
+			attrs = append(attrs, attr)
+		}
+	}
+	add(e.Tenant != "", slog.String("tenant", strings.TrimSpace(e.Tenant)))
+	add(e.File != "", slog.String("file", e.File))
+	add(e.Version != 0, slog.Int64("version", e.Version))
+	add(e.Duration != 0, slog.Duration("took", e.Duration.Round(time.Microsecond)))
+	add(e.Detail != "", slog.String("detail", e.Detail))
+	add(e.Err != nil, slog.Any("error", e.Err))
+	m.config.Logger.LogAttrs(ctx, level, "tenantmig: "+string(e.Kind), attrs...)
+}

@@ -1,0 +1,136 @@
+// Package instance runs a small service as a real process, for tests that kill,
+// freeze or multiply it. The process is the test binary itself.
+package instance
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"log"
+	"log/slog"
+	"net"
+	"net/http"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/tenantmig/tenantmig"
+)
+
+const specVariable = "TENANTMIG_TEST_INSTANCE"
+
+// Spec configures an instance. The fields that tenantmig.Config has mean the same.
+type Spec struct {
+	DatabaseURL, DirectURL, Dir string
+	Servers                     map[string]tenantmig.Server
+	MinVersion                  int64
+	Spares                      int
+
+	RequestTimeout, FreezeTimeout, LockTimeout, ShutdownGrace, DelayBetween time.Duration
+
+	// Run starts the orchestrator.
+	Run bool
+	// HangAt is the step of a move at which the process prints "hanging" and stops moving.
+	HangAt string
+}
+
+// Main turns the process into an instance, and never returns, if Start started it. Call it first in TestMain.
+func Main() {
+	text := os.Getenv(specVariable)
+	if text == "" {
+		return
+	}
+	var spec Spec
+	if err := json.Unmarshal([]byte(text), &spec); err != nil {
+		log.Fatal(err)
+	}
+	if err := serve(spec); err != nil {
+		log.Fatal(err)
+	}
+	os.Exit(0)
+}
+
+func serve(spec Spec) error {
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM)
+	defer stop()
+	go func() {
+		// It must not outlive the test that started it.
+		_, _ = io.Copy(io.Discard, os.Stdin)
+		os.Exit(1)
+	}()
+	m, err := tenantmig.Open(ctx, tenantmig.Config{
+		DatabaseURL: spec.DatabaseURL, DirectURL: spec.DirectURL, Servers: spec.Servers, Migrations: os.DirFS(spec.Dir),
+		MinVersion: spec.MinVersion, Spares: spec.Spares, RequestTimeout: spec.RequestTimeout, FreezeTimeout: spec.FreezeTimeout,
+		LockTimeout: spec.LockTimeout, ShutdownGrace: spec.ShutdownGrace, DelayBetween: spec.DelayBetween,
+		Logger: slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn})),
+	})
+	if err != nil {
+		return err
+	}
+	if spec.Run {
+		go func() {
+			if err := m.Run(ctx); ctx.Err() == nil {
+				log.Fatal("Run returned: ", err)
+			}
+		}()
+	}
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return err
+	}
+	go func() { log.Fatal(http.Serve(listener, m.Middleware(routes(m, spec)))) }()
+	fmt.Println(listener.Addr())
+	<-ctx.Done()
+	return m.Close()
+}
+
+func routes(m *tenantmig.Migrator, spec Spec) http.Handler {
+	mux := http.NewServeMux()
+	handle := func(pattern string, f func(*http.Request) (string, error)) {
+		mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
+			answer, err := f(r)
+			if problem, ok := tenantmig.ProblemOf(err); ok {
+				problem.Write(w)
+			} else if err != nil {
+				http.Error(w, err.Error(), http.StatusInternalServerError)
+			} else {
+				fmt.Fprint(w, answer)
+			}
+		})
+	}
+	// The version that a handler really finds.
+	handle("/version", func(r *http.Request) (version string, err error) {
+		err = m.DB().QueryRow(r.Context(), "SELECT max(version_id)::text FROM goose_db_version").Scan(&version)
+		return version, err
+	})
+	handle("/write", func(r *http.Request) (string, error) {
+		_, err := m.DB().Exec(r.Context(), "INSERT INTO writes (token) VALUES ($1)", r.FormValue("token"))
+		return "written", err
+	})
+	handle("/create", func(r *http.Request) (string, error) {
+		t, err := m.Tenants().Create(r.Context(), r.FormValue("id"))
+		return t.Schema, err
+	})
+	handle("/delete", func(r *http.Request) (string, error) {
+		return "deleted", m.Tenants().Delete(r.Context(), r.FormValue("id"))
+	})
+	handle("/up", func(r *http.Request) (string, error) {
+		report, err := m.Fleet().Up(r.Context(), tenantmig.Rollout{})
+		return fmt.Sprint(report.Migrated), err
+	})
+	handle("/move", func(r *http.Request) (string, error) {
+		t, err := m.Tenants().Move(r.Context(), r.FormValue("id"), tenantmig.MoveOptions{
+			Server: r.FormValue("server"), Isolation: tenantmig.Isolation(r.FormValue("isolation")),
+			Progress: func(p tenantmig.MoveProgress) {
+				if p.Step == spec.HangAt || p.Step+" "+p.Table == spec.HangAt {
+					fmt.Println("hanging")
+					select {}
+				}
+			},
+		})
+		return t.Schema, err
+	})
+	return mux
+}

@@ -1,0 +1,99 @@
+package tenantmig
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/tenantmig/tenantmig/internal/cluster"
+	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/registry"
+	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqltext"
+)
+
+// unbuilt reports a row of the library's making that has never held a
+// migration. Only for such a row is a missing schema or database created: for
+// any other, that would hide the loss of its data.
+func unbuilt(row *registry.Row) bool { return row.Fresh && row.Set.Empty() }
+
+// openSession connects to the row's database, and creates a dedicated one that is yet to be built.
+func (m *Migrator) openSession(ctx context.Context, row *registry.Row) (*engine.Session, error) {
+	session, err := engine.Open(ctx, m.cluster, row.Place)
+	if engine.SQLState(err) != "3D000" || row.Database == "" {
+		return session, err
+	}
+	if !unbuilt(row) {
+		return nil, m.failUnclaimed(ctx, row, fmt.Errorf("database %q is missing; restore it and run `tenantmig repair`, or delete the tenant", row.Database))
+	}
+	err = m.withSession(ctx, cluster.Place{Server: row.Server}, func(session *engine.Session) error {
+		// A deletion takes this lock too, so no database appears after its tenant has gone.
+		if err := schemaLock(row.Schema).take(ctx, session); err != nil {
+			return err
+		}
+		if now, err := m.registry.Get(ctx, row.ID); err != nil || now.Version != row.Version || now.Serial != row.Serial {
+			return errStale
+		}
+		_, err := session.Send(ctx, sqltext.Stmt("CREATE DATABASE "+sqltext.Ident(row.Database)+" TEMPLATE template0"))
+		return err
+	})
+	switch {
+	case err == nil, engine.SQLState(err) == "42P04":
+		return engine.Open(ctx, m.cluster, row.Place)
+	case mayPass(err):
+		return nil, err
+	}
+	return nil, m.failUnclaimed(ctx, row, fmt.Errorf("create database %q (the role needs CREATEDB): %w", row.Database, err))
+}
+
+// failUnclaimed marks Failed a row whose lock cannot be had, as its database is not there.
+func (m *Migrator) failUnclaimed(ctx context.Context, row *registry.Row, cause error) error {
+	row.Failure = describe(cause)
+	end := registry.Ending{Outcome: registry.Failed, Failure: row.Failure, Key: goal{}.blame(m.plan, row.Set)}
+	if err := m.registry.Release(ctx, row, end); err != nil {
+		return err
+	}
+	m.emit(Event{Kind: EventFailed, Tenant: row.ID, Err: (*MigrationError)(row.Failure)})
+	return failed(row)
+}
+
+// build makes a claimed row's history tables and, if it is unbuilt, its schema
+// and role. It is one transaction, and does no harm when repeated.
+func (m *Migrator) build(ctx context.Context, session *engine.Session, row *registry.Row) error {
+	var statements []sqltext.Statement
+	add := func(sql string) { statements = append(statements, sqltext.Stmt(sql)) }
+	schema, role := sqltext.Ident(row.Schema), sqltext.Ident(row.Role)
+	if unbuilt(row) {
+		add("CREATE SCHEMA IF NOT EXISTS " + schema)
+	}
+	if unbuilt(row) && row.Role != "" {
+		// The role cannot log in, so there is no secret to store. Queries switch to it.
+		add("DO " + sqltext.Literal("BEGIN CREATE ROLE "+role+" NOLOGIN; GRANT "+role+" TO SESSION_USER; EXCEPTION WHEN duplicate_object THEN END"))
+		add("GRANT USAGE ON SCHEMA " + schema + " TO " + role)
+		tables := "SELECT, INSERT, UPDATE, DELETE"
+		if row.Isolation != registry.SharedTables {
+			tables += ", TRUNCATE" // which ignores row-level security
+		}
+		add("ALTER DEFAULT PRIVILEGES IN SCHEMA " + schema + " GRANT " + tables + " ON TABLES TO " + role)
+		add("ALTER DEFAULT PRIVILEGES IN SCHEMA " + schema + " GRANT ALL ON SEQUENCES TO " + role)
+	}
+	if unbuilt(row) && row.Database != "" {
+		add("REVOKE ALL ON DATABASE " + sqltext.Ident(row.Database) + " FROM PUBLIC")
+		add("GRANT CONNECT, TEMPORARY ON DATABASE " + sqltext.Ident(row.Database) + " TO " + role)
+	}
+	for _, track := range row.Set.Tracks() {
+		statements = append(append(statements, engine.CreateHistory(row.Schema, track)...), hideHistory(row, track)...)
+	}
+	_, err := session.Send(ctx, statements...)
+	if engine.SQLState(err) == "42501" {
+		return fmt.Errorf("the role needs CREATE on the database, and CREATEROLE for tenants with roles: %w", err)
+	}
+	return err
+}
+
+// hideHistory keeps a tenant's role from rewriting its history.
+func hideHistory(row *registry.Row, track string) []sqltext.Statement {
+	if row.Role == "" {
+		return nil
+	}
+	return []sqltext.Statement{sqltext.Stmt("REVOKE ALL ON " + sqltext.Ident(row.Schema, source.HistoryTable(track)) + " FROM " + sqltext.Ident(row.Role))}
+}

@@ -1,0 +1,209 @@
+package tenantmig
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"time"
+
+	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/registry"
+	"github.com/tenantmig/tenantmig/internal/source"
+)
+
+// Tenants acts on single tenants.
+type Tenants struct{ m *Migrator }
+
+// Tenants returns the handle for tenants' life cycles.
+func (m *Migrator) Tenants() Tenants { return Tenants{m} }
+
+// TenantInfo is what the registry says of a tenant.
+type TenantInfo struct {
+	Tenant
+	// Status is "active", "suspended" or "deleting".
+	Status string `json:"status"`
+	// State is "Ready" (NULL in the registry), "Pending", "Migrating" or "Failed". A ready tenant may be behind.
+	State     string    `json:"state"`
+	Wave      int       `json:"wave"`
+	Paused    bool      `json:"paused,omitempty"`
+	Moving    bool      `json:"moving,omitempty"`
+	Extras    []string  `json:"extras,omitempty"`
+	CreatedAt time.Time `json:"created_at"`
+	// ClaimedBy is the instance that has been migrating the tenant since ClaimedAt.
+	ClaimedBy string    `json:"claimed_by,omitempty"`
+	ClaimedAt time.Time `json:"claimed_at,omitzero"`
+	// BlockedBy lists the pids of the backends that its migration last waited for.
+	BlockedBy []int32         `json:"blocked_by,omitempty"`
+	LastError *MigrationError `json:"last_error,omitempty"`
+	// Move is the tenant's last move, if any. Only Get fills it.
+	Move *MoveProgress `json:"move,omitempty"`
+	// Attempts holds the last ten, newest first. Only Get fills it.
+	Attempts []Attempt `json:"attempts,omitempty"`
+}
+
+// Attempt is one run of a tenant's migrations.
+type Attempt struct {
+	Instance   string    `json:"instance"`
+	StartedAt  time.Time `json:"started_at"`
+	FinishedAt time.Time `json:"finished_at"`
+	// Reached is the tenant's version afterwards.
+	Reached int64 `json:"reached"`
+	// Outcome is "done", "stopped", "retrying" or "failed".
+	Outcome string `json:"outcome"`
+	Error   string `json:"error,omitempty"`
+}
+
+func stateName(state string) string { return cmp.Or(state, "Ready") }
+
+func infoOf(row *registry.Row) TenantInfo {
+	unit := row.Unit()
+	info := TenantInfo{
+		Tenant: tenantOf(row), Status: row.Status, State: stateName(unit.State), Wave: unit.Wave, Paused: unit.Paused, Moving: row.Moving,
+		Extras: unit.Set.Extras(), CreatedAt: row.CreatedAt, BlockedBy: unit.BlockedBy, LastError: (*MigrationError)(unit.Failure),
+	}
+	if unit.State == registry.Migrating {
+		info.ClaimedBy, info.ClaimedAt = unit.ClaimedBy, unit.ClaimedAt
+	}
+	return info
+}
+
+// Get reads a tenant from the registry. It migrates nothing.
+func (t Tenants) Get(ctx context.Context, id string) (TenantInfo, error) {
+	row, err := t.m.get(ctx, id)
+	if err != nil {
+		return TenantInfo{}, err
+	}
+	info := infoOf(row)
+	move, err := t.m.registry.MoveOf(ctx, row)
+	if err != nil {
+		return info, err
+	}
+	if move != nil {
+		info.Move = new(progressOf(move))
+	}
+	attempts, err := t.m.registry.Attempts(ctx, row.Unit())
+	for _, attempt := range attempts {
+		info.Attempts = append(info.Attempts, Attempt(attempt))
+	}
+	return info, err
+}
+
+// ListOptions selects a page of tenants. Zero fields select all.
+type ListOptions struct {
+	// After is the last ID of the page before.
+	After string
+	// Contains is part of the ID, in any case.
+	Contains string
+	// Status and State are as in [TenantInfo].
+	Status, State string
+	// Limit is 100 by default, and at most 1000.
+	Limit int
+}
+
+// List returns a page of tenants in the order of their IDs.
+func (t Tenants) List(ctx context.Context, o ListOptions) ([]TenantInfo, error) {
+	switch o.Limit = cmp.Or(o.Limit, 100); {
+	case o.Limit < 1 || o.Limit > 1000:
+		return nil, refusef("the limit is %d; give from 1 to 1000", o.Limit)
+	case !slices.Contains([]string{"", registry.Active, registry.Suspended, registry.Deleting}, o.Status):
+		return nil, refusef("there is no status %q; use active, suspended or deleting", o.Status)
+	case !slices.Contains([]string{"", "Ready", registry.Pending, registry.Migrating, registry.Failed}, o.State):
+		return nil, refusef("there is no state %q; use Ready, Pending, Migrating or Failed", o.State)
+	case clip(o.After, MaxIDLength) != o.After || clip(o.Contains, MaxIDLength) != o.Contains:
+		return nil, refusef("the filter must be UTF-8 text of up to %d bytes", MaxIDLength)
+	}
+	rows, err := t.m.registry.Tenants(ctx, registry.Filter(o))
+	infos := make([]TenantInfo, len(rows))
+	for i, row := range rows {
+		infos[i] = infoOf(row)
+	}
+	return infos, err
+}
+
+// Suspend makes every instance refuse the tenant and cancel its running queries. Its data stays.
+func (t Tenants) Suspend(ctx context.Context, id string) error {
+	return t.change(id, func() error { return t.m.registry.SetStatus(ctx, id, registry.Suspended) })
+}
+
+// Unsuspend undoes Suspend. The tenant catches up on what it missed.
+func (t Tenants) Unsuspend(ctx context.Context, id string) error {
+	return t.change(id, func() error { return t.m.registry.SetStatus(ctx, id, registry.Active) })
+}
+
+// SetPlan chooses the tenant's entry in Config.Plans.
+func (t Tenants) SetPlan(ctx context.Context, id, plan string) error {
+	if err := checkPlanName(plan); err != nil {
+		return err
+	}
+	return t.change(id, func() error { return t.m.registry.Update(ctx, id, registry.Settings{Plan: &plan}) })
+}
+
+func checkPlanName(plan string) error {
+	if plan != "" && checkID(plan) != nil {
+		return refusef("a plan's name must be plain text of up to %d bytes", MaxIDLength)
+	}
+	return nil
+}
+
+// SetWave places the tenant in rollouts: [CanaryWave] first, then upwards.
+func (t Tenants) SetWave(ctx context.Context, id string, wave int) error {
+	if wave < CanaryWave || wave > 1e6 {
+		return refusef("wave %d: give from 0 (canaries) to 1000000", wave)
+	}
+	if _, err := t.m.ownUnits(ctx, []string{id}); err != nil {
+		return err
+	}
+	return t.change(id, func() error { return t.m.registry.Update(ctx, id, registry.Settings{Wave: &wave}) })
+}
+
+// change runs an update that others hear of by broadcast, and this instance at once.
+func (t Tenants) change(id string, update func() error) error {
+	if err := checkID(id); err != nil {
+		return err
+	}
+	if err := update(); err != nil {
+		return tenantError(id, err)
+	}
+	t.m.cache.forget(id)
+	t.m.recent.reached.clear()
+	t.m.recheck(id)
+	return nil
+}
+
+// AddExtra gives the tenant a set from Config.ExtraMigrations, and applies it.
+func (t Tenants) AddExtra(ctx context.Context, id, name string) error {
+	m := t.m
+	if err := m.checkExtras(name); err != nil {
+		return err
+	}
+	rows, err := m.ownUnits(ctx, []string{id})
+	if err != nil {
+		return err
+	}
+	defer m.cache.forget(id)
+	row := rows[0]
+	if !row.Set.HasTrack(name) {
+		err = m.maintain(ctx, row, func(ctx context.Context, c *claim) error {
+			if _, err := c.session.Send(ctx, append(engine.CreateHistory(row.Schema, name), hideHistory(row, name)...)...); err != nil {
+				return err
+			}
+			return c.record(ctx, row.Set.With(name), false)
+		})
+	}
+	if err == nil {
+		err = m.complete(ctx, row, goal{lane: requestLane, suspended: true})
+	}
+	if err != nil {
+		return tenantError(id, err)
+	}
+	return nil
+}
+
+func (m *Migrator) checkExtras(names ...string) error {
+	for _, name := range names {
+		if m.plan == nil || name == source.Common || name == source.Global || m.plan.Track(name) == nil {
+			return refusef("there is no extra set %q in Config.ExtraMigrations (--extra-dir)", name)
+		}
+	}
+	return nil
+}

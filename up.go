@@ -1,0 +1,79 @@
+package tenantmig
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/tenantmig/tenantmig/internal/engine"
+)
+
+// Up migrates every tenant that is behind, as fast as its workers can, sharing
+// the work with any other process that does. It obeys the same controls as Run,
+// and returns [ErrHalted], [ErrPaused] or [ErrMigrationFailed] if they or a
+// failure leave tenants behind. When ctx ends, running files go on until Close.
+func (f Fleet) Up(ctx context.Context, r Rollout) (Report, error) {
+	m := f.m
+	g := goal{lane: workerLane, gentle: true, to: r.To, suspended: r.Suspended}
+	run, err := m.newRun(ctx, r, g)
+	if err != nil {
+		return Report{}, err
+	}
+	if r.DryRun {
+		return run.preview(ctx)
+	}
+	err = m.rollingOut(ctx, func(ctx context.Context) error {
+		if len(r.Tenants) > 0 {
+			rows, err := m.units(ctx, r.Tenants)
+			if err != nil {
+				return err
+			}
+			return run.each(ctx, rows)
+		}
+		if err := run.all(ctx); err != nil || r.To > 0 {
+			return err
+		}
+		return m.migrateSpares(ctx)
+	})
+	return run.finish(ctx, err)
+}
+
+// all migrates what the picker hands out, and outlasts transient errors.
+func (r *run) all(ctx context.Context) error {
+	m := r.m
+	counting, stop := context.WithCancel(ctx)
+	var counter sync.WaitGroup
+	defer func() { stop(); counter.Wait() }()
+	if r.Progress != nil {
+		r.recount(ctx)
+		counter.Go(func() {
+			for sleep(counting, 2*time.Second, nil) == nil {
+				r.recount(counting)
+			}
+		})
+	}
+	p := &picker{m: m, goal: r.goal, poll: 100 * time.Millisecond}
+	for tries, since := 0, time.Now(); ; tries++ {
+		err := p.work(ctx, r.Workers, func() {}, func(l *landing) { r.note(l.row.ID, l.err) })
+		if errors.Is(err, errNothingToDo) {
+			return nil
+		}
+		if time.Since(p.pickedAt) < time.Since(since) {
+			tries, since = 0, time.Now()
+		}
+		if !engine.Transient(err) || time.Since(since) > flightPatience || sleep(ctx, backoff(tries, 100*time.Millisecond, 2*time.Second), nil) != nil {
+			return cmp.Or(ctx.Err(), err)
+		}
+	}
+}
+
+// recount takes in what other instances have done.
+func (r *run) recount(ctx context.Context) {
+	if want, err := r.m.wanted(ctx, r.goal); err == nil {
+		if n, err := r.m.registry.CountWanted(ctx, want); err == nil {
+			r.update(func(p *Progress) { p.Remaining = n })
+		}
+	}
+}
