@@ -164,9 +164,12 @@ func (m *Migrator) lookup(ctx context.Context, id string) (*entry, error) {
 			return nil, ErrClosed
 		}
 		defer m.life.work.Done()
-		e, err := m.read(m.life.open, id)
+		// A pooled connection may have died, or gone silent.
+		first, cancel := context.WithTimeout(m.life.open, beatTimeout)
+		defer cancel()
+		e, err := m.read(first, id)
 		for tries := 0; err != nil && engine.Transient(err) && tries < 2; tries++ {
-			e, err = m.read(m.life.open, id) // a pooled connection may have died
+			e, err = m.read(m.life.open, id)
 		}
 		if err == nil {
 			m.cache.put(e, epoch)

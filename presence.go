@@ -12,6 +12,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/source"
@@ -114,17 +115,10 @@ func (p *presence) connect(ctx context.Context) (*pgx.Conn, error) {
 		_, err = p.beat(ctx, conn)
 	}
 	if err != nil {
-		hangUp(conn)
+		cluster.HangUp(conn)
 		return nil, err
 	}
 	return conn, nil
-}
-
-func hangUp(conn *pgx.Conn) {
-	ctx, cancel := engine.Detach(context.Background())
-	defer cancel()
-	_ = conn.Close(ctx)
-	<-conn.PgConn().CleanupDone()
 }
 
 func (p *presence) loop(ctx context.Context, conn *pgx.Conn) {
@@ -137,7 +131,7 @@ func (p *presence) loop(ctx context.Context, conn *pgx.Conn) {
 			p.m.home().Control().Reset()
 			p.m.recheck(p.m.router.Active()...)
 		}
-		hangUp(conn)
+		cluster.HangUp(conn)
 		for tries := 0; err != nil; tries++ {
 			if sleep(ctx, backoff(tries, 50*time.Millisecond, p.interval/2), nil) != nil {
 				return

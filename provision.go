@@ -81,7 +81,7 @@ func (m *Migrator) build(ctx context.Context, session *engine.Session, row *regi
 		add("GRANT CONNECT, TEMPORARY ON DATABASE " + sqltext.Ident(row.Database) + " TO " + role)
 	}
 	for _, track := range row.Set.Tracks() {
-		statements = append(append(statements, engine.CreateHistory(row.Schema, track)...), hideHistory(row, track)...)
+		statements = append(append(statements, engine.CreateHistory(row.Schema, track)...), protectHistory(row, track)...)
 	}
 	_, err := session.Send(ctx, statements...)
 	if engine.SQLState(err) == "42501" {
@@ -90,10 +90,10 @@ func (m *Migrator) build(ctx context.Context, session *engine.Session, row *regi
 	return err
 }
 
-// hideHistory keeps a tenant's role from rewriting its history.
-func hideHistory(row *registry.Row, track string) []sqltext.Statement {
+// protectHistory keeps a tenant's role from rewriting its history.
+func protectHistory(row *registry.Row, track string) []sqltext.Statement {
 	if row.Role == "" {
 		return nil
 	}
-	return []sqltext.Statement{sqltext.Stmt("REVOKE ALL ON " + sqltext.Ident(row.Schema, source.HistoryTable(track)) + " FROM " + sqltext.Ident(row.Role))}
+	return []sqltext.Statement{sqltext.Stmt("REVOKE INSERT, UPDATE, DELETE, TRUNCATE ON " + sqltext.Ident(row.Schema, source.HistoryTable(track)) + " FROM " + sqltext.Ident(row.Role))}
 }

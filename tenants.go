@@ -184,7 +184,7 @@ func (t Tenants) AddExtra(ctx context.Context, id, name string) error {
 	row := rows[0]
 	if !row.Set.HasTrack(name) {
 		err = m.maintain(ctx, row, func(ctx context.Context, c *claim) error {
-			if _, err := c.session.Send(ctx, append(engine.CreateHistory(row.Schema, name), hideHistory(row, name)...)...); err != nil {
+			if _, err := c.session.Send(ctx, append(engine.CreateHistory(row.Schema, name), protectHistory(row, name)...)...); err != nil {
 				return err
 			}
 			return c.record(ctx, row.Set.With(name), false)

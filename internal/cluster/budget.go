@@ -118,14 +118,8 @@ func (s *Server) evict() {
 	idle := oldest.AcquireAllIdle(s.cluster.ctx)
 	for i := len(idle) - 1; i >= 0; i-- {
 		if i == 0 {
-			hangUp(idle[i].Conn())
+			HangUp(idle[i].Conn())
 		}
 		idle[i].Release()
 	}
-}
-
-func hangUp(conn *pgx.Conn) {
-	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
-	defer cancel()
-	_ = conn.Close(ctx)
 }

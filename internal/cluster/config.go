@@ -66,6 +66,13 @@ func (s *Server) poolConfig(key poolKey) *pgxpool.Config {
 	if key.kind != query || key.database != "" {
 		config.MinConns, config.MinIdleConns = 0, 0
 	}
+	beforeClose := config.BeforeClose
+	config.BeforeClose = func(conn *pgx.Conn) {
+		if beforeClose != nil {
+			beforeClose(conn)
+		}
+		HangUp(conn)
+	}
 	// A cached statement or description would carry one tenant's types to the next.
 	config.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeExec
 	config.ConnConfig.RuntimeParams["client_encoding"] = "UTF8"

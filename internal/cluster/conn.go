@@ -156,8 +156,10 @@ func (c *Conn) Hook() func(context.Context, *pgx.Conn) error {
 
 // Abort cuts the connection. Unlike any other method, it may be called while
 // another goroutine uses the connection.
-func (c *Conn) Abort() {
-	socket := c.PgConn().Conn()
+func (c *Conn) Abort() { abort(c.Conn) }
+
+func abort(conn *pgx.Conn) {
+	socket := conn.PgConn().Conn()
 	if secure, ok := socket.(*tls.Conn); ok {
 		socket = secure.NetConn()
 	}
@@ -167,14 +169,27 @@ func (c *Conn) Abort() {
 	_ = socket.Close()
 }
 
+// HangUp closes a connection. Left to itself, pgx waits 15 seconds for one that
+// has gone silent, and its place in the pool is taken all that time.
+func HangUp(conn *pgx.Conn) {
+	ctx, cancel := context.WithTimeout(context.Background(), 500*time.Millisecond)
+	defer cancel()
+	_ = conn.Close(ctx)
+	select {
+	case <-conn.PgConn().CleanupDone():
+	case <-ctx.Done():
+		abort(conn)
+	}
+}
+
 // Discard makes Release close the connection.
 func (c *Conn) Discard() { c.spent = true }
 
 // Release returns the connection, or closes it if another pool waits for its
 // share of the budget.
 func (c *Conn) Release() {
-	if c.spent || c.Server.budget.waiting.Load() > 0 {
-		hangUp(c.Conn)
+	if (c.spent || c.Server.budget.waiting.Load() > 0) && !c.IsClosed() {
+		HangUp(c.Conn)
 	}
 	if c.Driver != nil {
 		_ = c.Driver.Close()

@@ -51,7 +51,19 @@ func (d *Database) Drop(ctx context.Context) error {
 	if !d.server.external {
 		return nil
 	}
-	return d.server.exec(ctx, "DROP DATABASE "+d.Name+" WITH (FORCE)", "DROP ROLE "+d.Name)
+	conn, err := pgx.Connect(ctx, d.server.URL)
+	if err != nil {
+		return err
+	}
+	defer conn.Close(ctx)
+	// The owner may have made databases and roles for tenants.
+	rows, _ := conn.Query(ctx, `SELECT format('DROP DATABASE %I WITH (FORCE)', datname) FROM pg_database WHERE datdba = $1::text::regrole
+		UNION ALL SELECT DISTINCT 'DROP ROLE ' || roleid::regrole FROM pg_auth_members WHERE member = $1::text::regrole`, d.Name)
+	drops, err := pgx.CollectRows(rows, pgx.RowTo[string])
+	if err != nil {
+		return err
+	}
+	return d.server.exec(ctx, append(drops, "DROP ROLE "+d.Name)...)
 }
 
 func (s *Server) exec(ctx context.Context, statements ...string) error {

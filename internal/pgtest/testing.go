@@ -12,21 +12,36 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 )
 
-// shared is the one server of a test binary, started on first use.
-var shared struct {
-	once   sync.Once
-	server *Server
-	err    error
+// lazyServer is a server that a test binary's tests share, started on first use.
+type lazyServer struct {
+	options Options
+	once    sync.Once
+	server  *Server
+	err     error
 }
 
-// Run runs a package's tests, stops the server that they shared, and returns
+var first, second = &lazyServer{}, &lazyServer{options: Options{Private: true}}
+
+func (l *lazyServer) database(t testing.TB) *DB {
+	t.Helper()
+	l.once.Do(func() { l.server, l.err = Start(context.Background(), l.options) })
+	if l.err != nil {
+		t.Fatal(l.err)
+	}
+	return NewOn(t, l.server)
+}
+
+// Run runs a package's tests, stops the servers that they shared, and returns
 // the exit code. Call it from TestMain.
 func Run(m *testing.M) int {
 	code := m.Run()
-	if shared.server != nil {
-		if err := shared.server.Close(); err != nil {
+	for _, l := range []*lazyServer{first, second} {
+		if l.server == nil {
+			continue
+		}
+		if err := l.server.Close(); err != nil {
 			fmt.Fprintln(os.Stderr, "stop PostgreSQL:", err)
-			return 1
+			code = 1
 		}
 	}
 	return code
@@ -41,14 +56,10 @@ type DB struct {
 }
 
 // New gives the test a fresh database on the shared server, or fails it.
-func New(t testing.TB) *DB {
-	t.Helper()
-	shared.once.Do(func() { shared.server, shared.err = Start(context.Background(), Options{}) })
-	if shared.err != nil {
-		t.Fatal(shared.err)
-	}
-	return NewOn(t, shared.server)
-}
+func New(t testing.TB) *DB { return first.database(t) }
+
+// NewSecond is New on another server.
+func NewSecond(t testing.TB) *DB { return second.database(t) }
 
 // NewOn gives the test a fresh database on the given server.
 func NewOn(t testing.TB, s *Server) *DB {

@@ -176,7 +176,7 @@ func (before surroundings) changes(after surroundings) []string {
 func outsideWrites(ctx context.Context, session *engine.Session, schema string) ([]string, error) {
 	replies, err := session.Send(ctx, sqltext.Stmt(`SELECT DISTINCT CASE WHEN c.relisshared THEN $2 ELSE format('the rows of %s.%I', relnamespace::regnamespace, relname) END
 		FROM pg_catalog.pg_locks l JOIN pg_catalog.pg_class c ON c.oid = l.relation
-		WHERE pid = pg_backend_pid() AND mode = 'RowExclusiveLock' AND relkind IN ('r', 'p') AND relpersistence <> 't'
+		WHERE pid = pg_backend_pid() AND mode = 'RowExclusiveLock' AND relkind IN ('r', 'p', 'S') AND relpersistence <> 't'
 			AND (c.oid >= 16384 AND relnamespace <> $1::regnamespace OR c.oid IN ('pg_authid'::regclass, 'pg_auth_members'::regclass))`,
 		sqltext.Ident(schema), serverRoles))
 	if err != nil {

@@ -153,7 +153,7 @@ func (s *Schema) contents(ctx context.Context) (map[string]string, error) {
 
 var (
 	tlsOption = regexp.MustCompile(`\b(sslmode|sslrootcert|sslcert|sslkey)=([^&\s]+)`)
-	psqlOnly  = regexp.MustCompile(`(?m)^\\(un)?restrict \w+$`)
+	psqlOnly  = regexp.MustCompile(`(?m)^\\restrict (\w+)$`)
 )
 
 // dump returns SQL that rebuilds the schema. The schema's name is random and
@@ -184,7 +184,13 @@ func (s *Schema) dump(ctx context.Context, pgDump string) (string, error) {
 	if err := cmd.Run(); err != nil {
 		return "", fmt.Errorf("run %s (it must be as new as the server; name another with --pg-dump): %w: %s", pgDump, err, strings.TrimSpace(complaints.String()))
 	}
-	commands, err := sqltext.Split(psqlOnly.ReplaceAllString(out.String(), ""))
+	text := out.String()
+	// These two lines are for psql. Their key is random, so no row can look like them.
+	if head, _, _ := strings.Cut(text, "\nSET "); psqlOnly.MatchString(head) {
+		key := psqlOnly.FindStringSubmatch(head)[1]
+		text = strings.NewReplacer(`\restrict `+key, "", `\unrestrict `+key, "").Replace(text)
+	}
+	commands, err := sqltext.Split(text)
 	if err != nil {
 		return "", err
 	}

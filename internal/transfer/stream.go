@@ -7,10 +7,8 @@ import (
 	"fmt"
 	"hash/maphash"
 	"io"
-	"strings"
 
 	"github.com/tenantmig/tenantmig/internal/engine"
-	"github.com/tenantmig/tenantmig/internal/source"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
@@ -118,13 +116,7 @@ func (c *Copier) verifyTable(ctx context.Context, t table) error {
 			return err
 		}
 	}
-	readBack := func() error { return t.read(ctx, c.To, cmp.Or(t.portable, t.columns), &got, io.Discard) }
-	var err error
-	if strings.HasPrefix(t.name, source.HistoryTable(source.Common)) {
-		err = readBack() // the tenant's role has no right to it
-	} else {
-		err = c.asTenant(ctx, readBack)
-	}
+	err := c.asTenant(ctx, func() error { return t.read(ctx, c.To, cmp.Or(t.portable, t.columns), &got, io.Discard) })
 	if err == nil && (got.rows != want.rows || got.sum != want.sum) {
 		return fmt.Errorf("the copy differs: %d rows with hash %016x were sent, and %d with hash %016x were read back", want.rows, want.sum, got.rows, got.sum)
 	}

@@ -1,0 +1,87 @@
+package flyway
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"testing/fstest"
+
+	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqltext"
+)
+
+func folder(files map[string]string) fstest.MapFS {
+	fsys := fstest.MapFS{}
+	for name, text := range files {
+		fsys[name] = &fstest.MapFile{Data: []byte(text)}
+	}
+	return fsys
+}
+
+func TestScriptsAreNumberedInFlywaysOrderAndTheRestAreListed(t *testing.T) {
+	files, problems, err := Convert(folder(map[string]string{
+		"V1.10__c.sql": "", "V1_9__b.sql": "", "V001__a.sql": "", "V20240101120000123456__big.sql": "", "R__z.sql": "", "R__a_view.sql": "",
+		"V2__java.java": "", "V3__unset.sql": "SELECT '${who}'", "U9__orphan.sql": "", "afterMigrate.sql": "", "B5__base.sql": "", "README.md": "",
+	}), Options{})
+	var names []string
+	for _, f := range files {
+		names = append(names, f.Name)
+	}
+	if got := strings.Join(names, " "); err != nil || got != "00001_a.sql 00002_b.sql 00003_c.sql 00006_big.sql 00007_a_view.sql 00008_z.sql" {
+		t.Fatal(got, err)
+	}
+	for _, want := range []string{"V2__java.java it is code", "write 00004_java.sql by hand", "a value for ${who}", "U9__orphan.sql", "afterMigrate.sql", "B5__base.sql"} {
+		if !strings.Contains(fmt.Sprint(problems), want) {
+			t.Errorf("missing %q in %v", want, problems)
+		}
+	}
+	if _, _, err := Convert(folder(map[string]string{"V1__a.sql": "", "V1.0__b.sql": ""}), Options{}); err == nil {
+		t.Error("two scripts with one version were taken")
+	}
+}
+
+func TestARepeatableScriptCountsOnlyIfUnchangedAndAfterAllOthers(t *testing.T) {
+	converted, _, _ := Convert(folder(map[string]string{"V1__a.sql": "", "V2__b.sql": "", "R__v.sql": "SELECT\r\n1;\n"}), Options{})
+	imported := map[string]string{}
+	for _, f := range converted {
+		imported[f.Name] = f.Text
+	}
+	plan, err := source.Load(source.Input{Common: folder(imported)})
+	if err != nil {
+		t.Fatal(err)
+	}
+	one, two := []string{"1", "SQL", "", "", "t"}, []string{"2", "SQL", "", "", "t"}
+	same, changed := []string{"", "SQL", "R__v.sql", fmt.Sprint(checksum("SELECT1;")), "t"}, []string{"", "SQL", "R__v.sql", "7", "t"}
+	for _, c := range []struct {
+		rows [][]string
+		want string
+	}{{[][]string{one, two, changed, same}, "[1 2 3]"}, {[][]string{one, two, same, changed}, "[1 2]"}, {[][]string{one, same}, "[1]"}} {
+		if got, err := Applied(c.rows, plan.Track(source.Common)); err != nil || fmt.Sprint(got) != c.want {
+			t.Errorf("%v: got %v, %v; want %s", c.rows, got, err, c.want)
+		}
+	}
+}
+
+// Whatever is converted must hold the very commands of the script.
+func FuzzConvert(f *testing.F) {
+	for _, seed := range []string{"SELECT 'a -- b';SELECT 2", "/* a;\nb */ DO $$ x;\ny; $$ -- c\n;", "-- +goose Down\nSELECT ';'\n;", "VACUUM; SELECT 1 -- x;\n+ 2"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		files, _, _ := Convert(folder(map[string]string{"V1__a.sql": text}), Options{})
+		if len(files) == 0 || strings.Contains(text, "${") || strings.Contains(text, schemaMark) {
+			return
+		}
+		decoded, _ := source.Decode("", []byte(text))
+		want, _ := sqltext.Split(decoded)
+		got, err := sqltext.Split(files[0].Text)
+		if err != nil || len(got) != len(want) {
+			t.Fatalf("%d commands became %d, %v:\n%s", len(want), len(got), err, files[0].Text)
+		}
+		for i := range want {
+			if got[i].Text != want[i].Text {
+				t.Fatalf("%q became %q", want[i].Text, got[i].Text)
+			}
+		}
+	})
+}
