@@ -1,0 +1,118 @@
+// Package admin serves a JSON API and a web page for operating a fleet. Its
+// routes are described by the OpenAPI file that it serves at /openapi.json.
+package admin
+
+import (
+	"crypto/sha256"
+	"crypto/subtle"
+	"embed"
+	"errors"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"github.com/tenantmig/tenantmig"
+)
+
+//go:embed openapi.json page
+var files embed.FS
+
+var errNoToken = errors.New("the admin token is missing or wrong")
+
+// Token returns an authorisation function that accepts the secret as a bearer
+// token or, for browsers, as the password of basic authentication. An empty
+// secret accepts nobody.
+func Token(secret string) func(*http.Request) error {
+	want := sha256.Sum256([]byte(secret))
+	return func(r *http.Request) error {
+		scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+		if !strings.EqualFold(scheme, "Bearer") {
+			_, given, _ = r.BasicAuth()
+		}
+		if got := sha256.Sum256([]byte(given)); secret == "" || subtle.ConstantTimeCompare(got[:], want[:]) != 1 {
+			return errNoToken
+		}
+		return nil
+	}
+}
+
+type handler struct {
+	m         *tenantmig.Migrator
+	authorize func(*http.Request) error
+	origins   *http.CrossOriginProtection
+	mux       *http.ServeMux
+	jobs      jobs
+}
+
+// New returns the handler. authorize sees every request, and refuses it by
+// returning an error. Writes that a browser sends from another origin are refused too.
+//
+// Mount it under any prefix, as in mux.Handle("/admin/", h). With a router other
+// than http.ServeMux, use http.StripPrefix.
+func New(m *tenantmig.Migrator, authorize func(*http.Request) error) (http.Handler, error) {
+	if m == nil || authorize == nil {
+		return nil, errors.New("admin.New needs a Migrator and an authorisation function, such as admin.Token(secret)")
+	}
+	h := &handler{m: m, authorize: authorize, origins: http.NewCrossOriginProtection(), mux: http.NewServeMux()}
+	for pattern, serve := range h.routes() {
+		h.mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
+			if err := serve(w, r); err != nil {
+				problemOf(err).Write(w)
+			}
+		})
+	}
+	for pattern, name := range map[string]string{
+		"GET /{$}": "page/index.html", "GET /fleet.js": "page/fleet.js", "GET /fleet.css": "page/fleet.css", "GET /openapi.json": "openapi.json",
+	} {
+		h.mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) { http.ServeFileFS(w, r, files, name) })
+	}
+	return h, nil
+}
+
+func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	header := w.Header()
+	header.Set("Cache-Control", "no-store")
+	header.Set("X-Content-Type-Options", "nosniff")
+	header.Set("Content-Security-Policy", "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'; base-uri 'none'; form-action 'none'")
+	switch err := h.authorize(r); {
+	case errors.Is(err, errNoToken):
+		header.Set("WWW-Authenticate", `Basic realm="tenantmig", charset="UTF-8"`)
+		problem(http.StatusUnauthorized, "unauthorized", err.Error()).Write(w)
+		return
+	case err != nil:
+		problem(http.StatusForbidden, "forbidden", "not authorised").Write(w)
+		return
+	case h.origins.Check(r) != nil:
+		problem(http.StatusForbidden, "cross_origin", "writes from another origin are refused").Write(w)
+		return
+	}
+	sent, err := url.ParseRequestURI(r.RequestURI)
+	if err != nil {
+		sent = r.URL
+	}
+	inner := unprefixed(r, sent)
+	// The page's links are relative, so its address must end in a slash.
+	if inner.URL.Path == "/" && !strings.HasSuffix(sent.Path, "/") {
+		header.Set("Location", "./"+sent.EscapedPath()[strings.LastIndex(sent.EscapedPath(), "/")+1:]+"/")
+		w.WriteHeader(http.StatusTemporaryRedirect)
+		return
+	}
+	if fallback, pattern := h.mux.Handler(inner); pattern == "" {
+		fallback.ServeHTTP(asProblem{w}, inner)
+		return
+	}
+	h.mux.ServeHTTP(w, inner)
+}
+
+// unprefixed removes the prefix under which a ServeMux found the handler, unless someone has.
+func unprefixed(r *http.Request, sent *url.URL) *http.Request {
+	path := r.URL.EscapedPath()
+	if _, mount, ok := strings.Cut(r.Pattern, "/"); ok && strings.HasSuffix(r.Pattern, "/") && r.URL.Path == sent.Path {
+		parts := strings.SplitN(path, "/", strings.Count(mount, "/")+2)
+		path = parts[len(parts)-1]
+	}
+	inner := r.Clone(r.Context())
+	inner.URL.RawPath = "/" + strings.TrimPrefix(path, "/")
+	inner.URL.Path, _ = url.PathUnescape(inner.URL.RawPath)
+	return inner
+}

@@ -1,0 +1,229 @@
+package admin
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strconv"
+	"time"
+
+	"github.com/tenantmig/tenantmig"
+)
+
+const maxBody = 64 << 10
+
+type route func(http.ResponseWriter, *http.Request) error
+
+func (h *handler) routes() map[string]route {
+	tenants, fleet := h.m.Tenants(), h.m.Fleet()
+	return map[string]route{
+		"GET /tenants":                 h.list,
+		"POST /tenants":                h.create,
+		"GET /tenants/{id}":            h.tenantAfter(func(context.Context, string) error { return nil }),
+		"DELETE /tenants/{id}":         h.delete,
+		"POST /tenants/{id}/suspend":   h.tenantAfter(tenants.Suspend),
+		"POST /tenants/{id}/unsuspend": h.tenantAfter(tenants.Unsuspend),
+		"POST /tenants/{id}/retry":     h.tenantAfter(func(ctx context.Context, id string) error { _, err := fleet.Retry(ctx, id); return err }),
+		"POST /tenants/{id}/graduate":  h.graduate,
+		"GET /fleet/status":            h.statusAfter(func(context.Context) error { return nil }),
+		"POST /fleet/pause":            h.statusAfter(func(ctx context.Context) error { return fleet.Pause(ctx) }),
+		"POST /fleet/resume":           h.statusAfter(func(ctx context.Context) error { return fleet.Resume(ctx) }),
+		"POST /fleet/retry":            h.statusAfter(func(ctx context.Context) error { _, err := fleet.Retry(ctx); return err }),
+		"POST /fleet/up":               h.up,
+		"GET /jobs/{id}":               h.job,
+	}
+}
+
+func respond[T any](w http.ResponseWriter, status int, value T) error {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(value)
+	return nil
+}
+
+// decode reads a JSON body. An empty one is the zero value.
+func decode[T any](w http.ResponseWriter, r *http.Request) (value T, err error) {
+	decoder := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxBody))
+	decoder.DisallowUnknownFields()
+	if err = decoder.Decode(&value); err == nil {
+		if _, err = decoder.Token(); err == nil {
+			err = errors.New("there is more after the JSON value")
+		}
+	}
+	if errors.Is(err, io.EOF) {
+		return value, nil
+	}
+	return value, fmt.Errorf("%w: %w", errBadRequest, err)
+}
+
+func (h *handler) tenantAfter(change func(context.Context, string) error) route {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		if err := change(r.Context(), r.PathValue("id")); err != nil {
+			return err
+		}
+		return h.respondTenant(w, r, http.StatusOK, r.PathValue("id"))
+	}
+}
+
+func (h *handler) respondTenant(w http.ResponseWriter, r *http.Request, status int, id string) error {
+	info, err := h.m.Tenants().Get(r.Context(), id)
+	if err != nil {
+		return err
+	}
+	return respond(w, status, info)
+}
+
+func (h *handler) statusAfter(change func(context.Context) error) route {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		if err := change(r.Context()); err != nil {
+			return err
+		}
+		status, err := h.m.Fleet().Status(r.Context())
+		if err != nil {
+			return err
+		}
+		return respond(w, http.StatusOK, status)
+	}
+}
+
+type tenantPage struct {
+	Tenants []tenantmig.TenantInfo `json:"tenants"`
+	// Next is the value of "after" for the next page, if there may be one.
+	Next string `json:"next,omitempty"`
+}
+
+func (h *handler) list(w http.ResponseWriter, r *http.Request) error {
+	q := r.URL.Query()
+	limit, err := strconv.Atoi(cmp.Or(q.Get("limit"), "100"))
+	if err != nil || limit < 1 {
+		return fmt.Errorf("%w: limit takes a number from 1 to 1000", errBadRequest)
+	}
+	var page tenantPage
+	page.Tenants, err = h.m.Tenants().List(r.Context(), tenantmig.ListOptions{After: q.Get("after"), Contains: q.Get("q"), Status: q.Get("status"), State: q.Get("state"), Limit: limit})
+	if errors.Is(err, tenantmig.ErrRefused) {
+		return fmt.Errorf("%w: %w", errBadRequest, err)
+	}
+	if err != nil {
+		return err
+	}
+	if len(page.Tenants) == limit {
+		page.Next = page.Tenants[limit-1].ID
+	}
+	return respond(w, http.StatusOK, page)
+}
+
+type newTenant struct {
+	ID        string              `json:"id"`
+	Isolation tenantmig.Isolation `json:"isolation,omitempty"`
+	Server    string              `json:"server,omitempty"`
+	Plan      string              `json:"plan,omitempty"`
+	Canary    bool                `json:"canary,omitempty"`
+	Extras    []string            `json:"extras,omitempty"`
+}
+
+func (h *handler) create(w http.ResponseWriter, r *http.Request) error {
+	t, err := decode[newTenant](w, r)
+	if err != nil {
+		return err
+	}
+	_, err = h.m.Tenants().Create(r.Context(), t.ID, tenantmig.CreateOptions{Isolation: t.Isolation, Server: t.Server, Plan: t.Plan, Canary: t.Canary, Extras: t.Extras})
+	if err != nil {
+		return err
+	}
+	w.Header().Set("Location", "tenants/"+url.PathEscape(t.ID))
+	return h.respondTenant(w, r, http.StatusCreated, t.ID)
+}
+
+// delete answers with the result if that comes quickly, as a refusal does.
+func (h *handler) delete(w http.ResponseWriter, r *http.Request) error {
+	id := r.PathValue("id")
+	j, err := h.jobs.start(r.Context(), "delete", id, func(ctx context.Context, _ *job) error { return h.m.Tenants().Delete(ctx, id) })
+	if err != nil {
+		return err
+	}
+	select {
+	case <-j.done:
+		if j.err == nil {
+			w.WriteHeader(http.StatusNoContent)
+		}
+		return j.err
+	case <-time.After(2 * time.Second):
+		return j.accepted(w, "../")
+	}
+}
+
+// graduate answers once the move's checks have passed or failed.
+func (h *handler) graduate(w http.ResponseWriter, r *http.Request) error {
+	id, q := r.PathValue("id"), r.URL.Query()
+	keep, err := strconv.ParseBool(cmp.Or(q.Get("keep_source"), "false"))
+	if err != nil {
+		return fmt.Errorf("%w: keep_source takes true or false", errBadRequest)
+	}
+	checked := make(chan struct{})
+	j, err := h.jobs.start(r.Context(), "graduate", id, func(ctx context.Context, j *job) error {
+		_, err := h.m.Tenants().Move(ctx, id, tenantmig.MoveOptions{
+			Server: q.Get("server"), Isolation: tenantmig.Isolation(q.Get("isolation")), KeepSource: keep,
+			Progress: func(p tenantmig.MoveProgress) {
+				j.update(func(v *jobView) {
+					if v.Move == nil {
+						close(checked)
+					}
+					v.Move = &p
+				})
+			},
+		})
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	select {
+	case <-checked:
+	case <-r.Context().Done():
+	case <-j.done:
+		if j.err != nil && j.snapshot().Move == nil {
+			return j.err
+		}
+	}
+	return j.accepted(w, "../../")
+}
+
+type rollout struct {
+	Workers int   `json:"workers,omitempty"`
+	To      int64 `json:"to,omitempty"`
+}
+
+func (h *handler) up(w http.ResponseWriter, r *http.Request) error {
+	body, err := decode[rollout](w, r)
+	if err != nil {
+		return err
+	}
+	options := tenantmig.Rollout{Workers: body.Workers, To: body.To, DryRun: true}
+	if _, err := h.m.Fleet().Up(r.Context(), options); err != nil {
+		return err
+	}
+	j, err := h.jobs.start(r.Context(), "up", "", func(ctx context.Context, j *job) error {
+		options.DryRun = false
+		options.Progress = func(p tenantmig.Progress) { j.update(func(v *jobView) { v.Report = &tenantmig.Report{Progress: p} }) }
+		report, err := h.m.Fleet().Up(ctx, options)
+		j.update(func(v *jobView) { v.Report = &report })
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return j.accepted(w, "../")
+}
+
+func (h *handler) job(w http.ResponseWriter, r *http.Request) error {
+	j := h.jobs.find(r.PathValue("id"))
+	if j == nil {
+		return errNoJob
+	}
+	return respond(w, http.StatusOK, j.snapshot())
+}
