@@ -1,0 +1,112 @@
+package cli
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"regexp"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"unicode"
+
+	"github.com/tenantmig/tenantmig"
+)
+
+var urlPassword = regexp.MustCompile(`(://[^:/\s]*:)\S*@`)
+
+// printable makes text safe for a terminal, and hides the password of a URL in it.
+func printable(text string, lines bool) string {
+	var b strings.Builder
+	for _, r := range urlPassword.ReplaceAllString(text, "${1}xxxxx@") {
+		switch {
+		case r == '\n' && lines:
+			b.WriteString("\n  ")
+		case unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r):
+			b.WriteString(strings.Trim(strconv.QuoteRuneToASCII(r), "'"))
+		default:
+			b.WriteRune(r)
+		}
+	}
+	return b.String()
+}
+
+// fprintf is fmt.Fprintf for arguments that may hold anybody's text.
+func fprintf(w io.Writer, format string, args ...any) {
+	for i, arg := range args {
+		switch arg := arg.(type) {
+		case string:
+			args[i] = printable(arg, false)
+		case error:
+			args[i] = printable(arg.Error(), true)
+		}
+	}
+	fmt.Fprintf(w, format, args...)
+}
+
+func (c *call) printf(format string, args ...any) { fprintf(c.cmd.OutOrStdout(), format, args...) }
+
+// notef writes to standard error, which leaves standard output to the report.
+func (c *call) notef(format string, args ...any) { fprintf(c.cmd.ErrOrStderr(), format, args...) }
+
+// report prints value as JSON, or else calls text.
+func (c *call) report(value any, text func()) error {
+	if !c.json {
+		text()
+		return nil
+	}
+	encoder := json.NewEncoder(c.cmd.OutOrStdout())
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(value)
+}
+
+// table prints a header and the rows that fill adds. Cells are separated by tabs.
+func (c *call) table(header string, fill func(row func(format string, args ...any))) {
+	w := tabwriter.NewWriter(c.cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
+	fmt.Fprintln(w, header)
+	fill(func(format string, args ...any) { fprintf(w, format+"\n", args...) })
+	_ = w.Flush()
+}
+
+func count(n int, noun string) string {
+	if n == 1 {
+		return "1 " + noun
+	}
+	return fmt.Sprintf("%d %ss", n, noun)
+}
+
+// names lists some of total IDs. Those of the library's own schemas are in brackets.
+func names(ids []string, total int) string {
+	shown := make([]string, min(len(ids), 20))
+	for i := range shown {
+		if shown[i] = ids[i]; strings.HasPrefix(ids[i], " ") {
+			shown[i] = "(" + ids[i][1:] + ")"
+		}
+	}
+	if total > len(shown) {
+		shown = append(shown, fmt.Sprintf("and %d more", total-len(shown)))
+	}
+	return strings.Join(shown, ", ")
+}
+
+func (c *call) printFailures(groups []tenantmig.FailureGroup) {
+	for _, group := range groups {
+		c.printf("\n%s failed: %s\n  %s\n", count(group.Count, "tenant"), names(group.Tenants, group.Count), error(&group.Cause))
+	}
+}
+
+func (c *call) printSkipped(lead string, skipped []tenantmig.Skipped) {
+	for _, s := range skipped {
+		c.printf("%s %s: %s\n", lead, names([]string{s.Name}, 1), s.Reason)
+	}
+}
+
+func place(t tenantmig.Tenant) string {
+	switch t.Isolation {
+	case tenantmig.OwnDatabase:
+		return fmt.Sprintf("database %s on server %s", t.Database, t.Server)
+	case tenantmig.SharedTables:
+		return "the shared tables"
+	}
+	return fmt.Sprintf("schema %s on server %s", t.Schema, t.Server)
+}

@@ -1,0 +1,86 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tenantmig/tenantmig"
+)
+
+func rolloutFlags(cmd *cobra.Command, r *tenantmig.Rollout) {
+	f := cmd.Flags()
+	f.Int64Var(&r.To, "to", 0, "the `version` to end at")
+	f.IntVar(&r.Workers, "workers", 4, "how many tenants to migrate at once")
+	f.StringArrayVar(&r.Tenants, "tenant", nil, "only the tenant with this `ID` (repeatable)")
+	f.BoolVar(&r.DryRun, "dry-run", false, "only show what would be done")
+}
+
+// rollout runs Up or Down, and prints the report whether or not it succeeds.
+func (c *call) rollout(need access, r tenantmig.Rollout, did string, run func(tenantmig.Fleet, context.Context, tenantmig.Rollout) (tenantmig.Report, error)) error {
+	if c.workers = r.Workers; r.Workers < 1 || r.Workers > 1000 {
+		return usagef("--workers takes a number from 1 to 1000")
+	}
+	if r.DryRun {
+		need = files
+	}
+	return c.with(need, func(m *tenantmig.Migrator) error {
+		meter := c.meter()
+		r.Progress = meter.rollout
+		report, err := run(m.Fleet(), c.ctx, r)
+		meter.done()
+		if err != nil && report.Progress == (tenantmig.Progress{}) {
+			return err
+		}
+		return errors.Join(err, c.report(report, func() {
+			for _, p := range report.Planned {
+				c.printf("wave %d  %s: %s\n", p.Wave, names([]string{p.Tenant}, 1), strings.Join(p.Files, ", "))
+			}
+			if r.DryRun {
+				c.printf("Dry run: %s would be %s.\n", count(len(report.Planned), "tenant"), strings.ToLower(did))
+			} else {
+				c.printf("%s %s; %d failed, %d still to do.\n", did, count(report.Migrated, "tenant"), report.Failed, report.Remaining)
+			}
+			for _, held := range report.Held {
+				c.printf("Held: %s\n", held)
+			}
+			c.printFailures(report.Failures)
+		}))
+	})
+}
+
+func (a *app) up() *cobra.Command {
+	var r tenantmig.Rollout
+	cmd := a.verb("up", "Migrate every tenant that is behind\n\nSeveral processes share the work. It exits 3 if the circuit breaker halts the rollout.",
+		"up\nup --workers 16 --to 42\nup --tenant acme --dry-run", cobra.NoArgs, func(c *call) error {
+			if c.cmd.Flags().Changed("to") && r.To == 0 {
+				return usagef("--to takes a migration's version; leave it out for the latest")
+			}
+			return c.rollout(migrating, r, "Migrated", tenantmig.Fleet.Up)
+		})
+	rolloutFlags(cmd, &r)
+	cmd.Flags().BoolVar(&r.Suspended, "suspended", false, "include suspended tenants")
+	return cmd
+}
+
+func (a *app) down() *cobra.Command {
+	var r tenantmig.Rollout
+	var yes bool
+	cmd := a.verb("down --to VERSION --yes", "Roll tenants back to a version\n\nWhat it rolls back stays paused until `resume`. If it is interrupted, run it again.",
+		"down --to 41 --dry-run\ndown --to 41 --tenant acme --yes", cobra.NoArgs, func(c *call) error {
+			if !yes && !r.DryRun {
+				return usagef("Down sections may drop data; add --yes to go ahead, or --dry-run to see what would run")
+			}
+			err := c.rollout(files, r, "Rolled back", tenantmig.Fleet.Down)
+			if err == nil && !r.DryRun && !c.json {
+				c.printf("Migration is paused for what was rolled back; `tenantmig resume` lifts that.\n")
+			}
+			return err
+		})
+	rolloutFlags(cmd, &r)
+	cmd.Flags().BoolVar(&yes, "yes", false, "confirm")
+	_ = cmd.MarkFlagRequired("to")
+	return cmd
+}

@@ -1,0 +1,56 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/http"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tenantmig/tenantmig"
+	"github.com/tenantmig/tenantmig/admin"
+)
+
+func (a *app) serve() *cobra.Command {
+	var addr string
+	cmd := a.verb("serve", "Serve the admin API and the fleet page\n\n"+
+		"TENANTMIG_ADMIN_TOKEN must be set. Send it as a bearer token or, in a browser,\nas the password with any user name. It speaks plain HTTP.",
+		"serve\nserve --addr 127.0.0.1:9000", cobra.NoArgs, func(c *call) error {
+			token := os.Getenv("TENANTMIG_ADMIN_TOKEN")
+			if token == "" {
+				return errors.New("set TENANTMIG_ADMIN_TOKEN to a secret first, for example: export TENANTMIG_ADMIN_TOKEN=$(openssl rand -hex 16)")
+			}
+			need := migrating
+			if _, err := dirFS(c.folder()); err != nil && c.dir == "" && c.base.Migrations == nil && c.base.GoMigrations == nil {
+				need = registryOnly
+				c.notef("There is no migrations folder, so create, up and graduate will be refused.\n")
+			}
+			return c.with(need, func(m *tenantmig.Migrator) error {
+				handler, err := admin.New(m, admin.Token(token))
+				if err != nil {
+					return err
+				}
+				listener, err := net.Listen("tcp", addr)
+				if err != nil {
+					return err
+				}
+				c.notef("The fleet page is at http://%s/\n", listener.Addr().String())
+				server := &http.Server{Handler: handler, ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 30 * time.Second}
+				served := make(chan error, 1)
+				go func() { served <- server.Serve(listener) }()
+				select {
+				case err := <-served:
+					return err
+				case <-c.ctx.Done():
+					ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+					defer cancel()
+					return server.Shutdown(ctx)
+				}
+			})
+		})
+	cmd.Flags().StringVar(&addr, "addr", "127.0.0.1:8080", "`address` to listen on")
+	return cmd
+}

@@ -1,0 +1,110 @@
+package cli
+
+import (
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tenantmig/tenantmig"
+)
+
+func (a *app) status() *cobra.Command {
+	return a.verb("status [ID]", "Show the fleet, or one tenant and its last attempts", "status\nstatus acme --json", cobra.MaximumNArgs(1), func(c *call) error {
+		return c.with(filesIfAny, func(m *tenantmig.Migrator) error {
+			if len(c.args) == 1 {
+				info, err := m.Tenants().Get(c.ctx, c.args[0])
+				if err != nil {
+					return err
+				}
+				return c.report(info, func() { c.printTenant(info) })
+			}
+			status, err := m.Fleet().Status(c.ctx)
+			if err != nil {
+				return err
+			}
+			return c.report(status, func() { c.printStatus(status) })
+		})
+	})
+}
+
+func (c *call) printStatus(s tenantmig.Status) {
+	c.printf("%s, %d behind version %d", count(s.Tenants, "tenant"), s.Behind, s.Latest)
+	if s.Behind > 0 && s.Rate > 0 {
+		c.printf(", %.1f/s, about %s left", s.Rate, s.TimeLeft)
+	}
+	c.printf("\n")
+	if s.Paused != "" {
+		c.printf("Paused %s; `tenantmig resume` lifts that.\n", s.Paused)
+	}
+	if s.Halted != "" {
+		c.printf("Halted: %s; a corrected file or `tenantmig resume` lifts that.\n", s.Halted)
+	}
+	for _, waiting := range s.Waiting {
+		c.printf("Held: %s\n", waiting)
+	}
+	if len(s.Counts) > 0 {
+		c.table("\nVERSION\tSTATE\tSTATUS\tTENANTS", func(row func(string, ...any)) {
+			for _, n := range s.Counts {
+				if n.Behind && n.State == "Ready" {
+					n.State = "Behind"
+				}
+				if n.Paused {
+					n.Status += ", paused"
+				}
+				row("%d\t%s\t%s\t%d", n.Version, n.State, n.Status, n.Tenants)
+			}
+		})
+	}
+	if len(s.Active)+len(s.Moves) > 0 {
+		c.printf("\n")
+	}
+	for _, t := range s.Active {
+		c.printActivity(t)
+	}
+	for _, move := range s.Moves {
+		c.printf("%s is moving to server %s: %s\n", move.Tenant, move.Server, describeMove(move))
+	}
+	c.printFailures(s.Failures)
+}
+
+func (c *call) printActivity(t tenantmig.TenantInfo) {
+	name := names([]string{t.ID}, 1)
+	switch {
+	case t.ClaimedBy != "":
+		c.printf("%s is being migrated from version %d by %s, for %s", name, t.Version, t.ClaimedBy, max(0, time.Since(t.ClaimedAt)).Round(100*time.Millisecond))
+		for _, pid := range t.BlockedBy {
+			c.printf(", blocked by pid %d", pid)
+		}
+		c.printf("\n")
+	case t.LastError != nil && t.State == "Failed":
+		c.printf("%s failed: %s\n", name, error(t.LastError))
+	case t.LastError != nil:
+		c.printf("%s will be tried again: %s\n", name, error(t.LastError))
+	}
+}
+
+func (c *call) printTenant(t tenantmig.TenantInfo) {
+	c.printf("%s: %s, %s, version %d, wave %d, in %s\n", t.ID, t.Status, t.State, t.Version, t.Wave, place(t.Tenant))
+	if t.Plan != "" {
+		c.printf("Plan: %s\n", t.Plan)
+	}
+	if len(t.Extras) > 0 {
+		c.printf("Extra sets: %s\n", strings.Join(t.Extras, ", "))
+	}
+	if t.Paused {
+		c.printf("Its migration is paused.\n")
+	}
+	if t.Move != nil {
+		c.printf("Last move, to server %s: %s %s\n", t.Move.Server, describeMove(*t.Move), t.Move.Error)
+	}
+	if c.printActivity(t); len(t.Attempts) == 0 {
+		return
+	}
+	c.table("\nFINISHED\tTOOK\tBY\tREACHED\tOUTCOME", func(row func(string, ...any)) {
+		for _, a := range t.Attempts {
+			row("%s\t%s\t%s\t%d\t%s", a.FinishedAt.Local().Format(time.DateTime), a.FinishedAt.Sub(a.StartedAt).Round(time.Millisecond),
+				a.Instance, a.Reached, strings.TrimSpace(a.Outcome+" "+a.Error))
+		}
+	})
+}

@@ -1,0 +1,226 @@
+package cli
+
+import (
+	"errors"
+	"regexp"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tenantmig/tenantmig"
+)
+
+func (a *app) create() *cobra.Command {
+	var o tenantmig.CreateOptions
+	cmd := a.verb("create ID...", "Create tenants\n\nA tenant that exists is left as it is.",
+		"create acme globex\ncreate bigcorp --isolation database --server eu --server-url eu=postgres://app@db2/app", cobra.MinimumNArgs(1), func(c *call) error {
+			return c.with(migrating, func(m *tenantmig.Migrator) error {
+				created := []tenantmig.Tenant{}
+				var errs []error
+				for _, id := range c.args {
+					t, err := m.Tenants().Create(c.ctx, id, o)
+					if errs = append(errs, err); c.ctx.Err() != nil {
+						break
+					}
+					if err == nil {
+						created = append(created, t)
+					}
+					if err == nil && !c.json {
+						c.printf("%s is at version %d in %s\n", t.ID, t.Version, place(t))
+					}
+				}
+				return errors.Join(append(errs, c.report(created, func() {}))...)
+			})
+		})
+	f := cmd.Flags()
+	f.StringVar((*string)(&o.Isolation), "isolation", "", "schema (the default), database or shared")
+	f.StringVar(&o.Server, "server", "", "`name` of the server (default: the emptiest)")
+	f.StringVar(&o.Plan, "plan", "", "`name` of the tenant's plan")
+	f.BoolVar(&o.Canary, "canary", false, "put the tenant in the first wave")
+	f.StringArrayVar(&o.Extras, "extra", nil, "give it the extra set with this `name` (repeatable)")
+	return cmd
+}
+
+func (a *app) adopt() *cobra.Command {
+	var o tenantmig.AdoptOptions
+	var prefix, pattern string
+	cmd := a.verb("adopt --schemas GLOB", "Register existing schemas as tenants\n\n"+
+		"It reads each schema's goose or Flyway history, changes no data, and can be repeated.\nIt exits 1 if it had to skip a schema.",
+		"adopt --schemas 'tenant_*' --dry-run\nadopt --schemas 'tenant_*' --trim-prefix tenant_\nadopt --schemas 'shop_*' --baseline 42", cobra.NoArgs, func(c *call) error {
+			o.ID = func(schema string) string { return strings.TrimPrefix(schema, prefix) }
+			if pattern != "" {
+				re, err := regexp.Compile(pattern)
+				if err != nil || re.NumSubexp() != 1 {
+					return usagef("--id-pattern takes a regular expression with one group, such as '^t_(.+)_v2$'")
+				}
+				o.ID = func(schema string) string { return append(re.FindStringSubmatch(schema), "", "")[1] }
+			}
+			need, did := migrating, "Adopted"
+			if o.DryRun {
+				need, did = files, "Would adopt"
+			}
+			return c.with(need, func(m *tenantmig.Migrator) error {
+				result, err := m.Tenants().Adopt(c.ctx, o)
+				if err != nil && len(result.Adopted) == 0 {
+					return err
+				}
+				if err == nil && len(result.Skipped) > 0 {
+					err = errors.New("could not adopt " + count(len(result.Skipped), "schema"))
+				}
+				return errors.Join(err, c.report(result, func() {
+					for _, t := range result.Adopted {
+						c.printf("%s: schema %s at version %d\n", t.ID, t.Schema, t.Version)
+					}
+					c.printSkipped("Skipped", result.Skipped)
+					c.printf("%s %s; %d registered already, %d skipped.\n", did, count(len(result.Adopted), "schema"), result.Already, len(result.Skipped))
+				}))
+			})
+		})
+	f := cmd.Flags()
+	f.StringVar(&o.Schemas, "schemas", "", "`glob` that the schemas' names match")
+	f.StringVar(&o.Server, "server", "", "`name` of the server that has them")
+	f.StringVar(&o.Table, "table", "", "`name` of their history table (default: goose's or Flyway's)")
+	f.Int64Var(&o.Baseline, "baseline", 0, "`version` of the schemas that have no history")
+	f.StringVar(&prefix, "trim-prefix", "", "make each ID by removing this `prefix` from the schema's name")
+	f.StringVar(&pattern, "id-pattern", "", "make each ID from the one group of this `regexp`")
+	f.BoolVar(&o.DryRun, "dry-run", false, "change nothing")
+	cmd.MarkFlagsMutuallyExclusive("trim-prefix", "id-pattern")
+	_ = cmd.MarkFlagRequired("schemas")
+	return cmd
+}
+
+func (a *app) list() *cobra.Command {
+	o := tenantmig.ListOptions{Limit: 1000}
+	cmd := a.verb("list", "List tenants", "list\nlist --state Failed", cobra.NoArgs, func(c *call) error {
+		return c.with(registryOnly, func(m *tenantmig.Migrator) error {
+			all := []tenantmig.TenantInfo{}
+			for {
+				page, err := m.Tenants().List(c.ctx, o)
+				if err != nil {
+					return err
+				}
+				if all = append(all, page...); len(page) < o.Limit {
+					break
+				}
+				o.After = page[len(page)-1].ID
+			}
+			return c.report(all, func() {
+				c.table("TENANT\tVERSION\tSTATE\tSTATUS\tWAVE\tPLACE", func(row func(string, ...any)) {
+					for _, t := range all {
+						row("%s\t%d\t%s\t%s\t%d\t%s", t.ID, t.Version, t.State, t.Status, t.Wave, place(t.Tenant))
+					}
+				})
+			})
+		})
+	})
+	cmd.Flags().StringVar(&o.State, "state", "", "only Ready, Pending, Migrating or Failed")
+	cmd.Flags().StringVar(&o.Status, "status", "", "only active, suspended or deleting")
+	cmd.Flags().StringVar(&o.Contains, "contains", "", "only IDs with this `text`")
+	return cmd
+}
+
+// eachTenant applies change to the tenants in the arguments, and reports them as they then are.
+func (c *call) eachTenant(need access, change func(t tenantmig.Tenants, id string) error) error {
+	return c.with(need, func(m *tenantmig.Migrator) error {
+		changed := []tenantmig.TenantInfo{}
+		var errs []error
+		for _, id := range c.args {
+			var info tenantmig.TenantInfo
+			err := change(m.Tenants(), id)
+			if err == nil {
+				info, err = m.Tenants().Get(c.ctx, id)
+			}
+			if errs = append(errs, err); err == nil {
+				changed = append(changed, info)
+			}
+		}
+		return errors.Join(append(errs, c.report(changed, func() {
+			for _, t := range changed {
+				c.printf("%s is %s, at version %d, in wave %d\n", t.ID, t.Status, t.Version, t.Wave)
+			}
+		}))...)
+	})
+}
+
+func (a *app) set() *cobra.Command {
+	var wave int
+	var plan, extra string
+	cmd := a.verb("set ID...", "Change tenants' wave or plan, or give them an extra set", "set acme --wave 0\nset acme --extra audit --extra-dir audit=migrations_audit",
+		cobra.MinimumNArgs(1), func(c *call) error {
+			need := registryOnly
+			if extra != "" {
+				need = migrating
+			}
+			return c.eachTenant(need, func(t tenantmig.Tenants, id string) (err error) {
+				if c.cmd.Flags().Changed("wave") {
+					err = t.SetWave(c.ctx, id, wave)
+				}
+				if err == nil && c.cmd.Flags().Changed("plan") {
+					err = t.SetPlan(c.ctx, id, plan)
+				}
+				if err == nil && extra != "" {
+					err = t.AddExtra(c.ctx, id, extra)
+				}
+				return err
+			})
+		})
+	cmd.Flags().IntVar(&wave, "wave", tenantmig.DefaultWave, "the wave; 0 is the canaries")
+	cmd.Flags().StringVar(&plan, "plan", "", "`name` of the plan")
+	cmd.Flags().StringVar(&extra, "extra", "", "`name` of an extra set to apply")
+	cmd.MarkFlagsOneRequired("wave", "plan", "extra")
+	return cmd
+}
+
+func (a *app) suspend() *cobra.Command {
+	return a.verb("suspend ID...", "Refuse a tenant's requests and cancel its queries", "suspend acme", cobra.MinimumNArgs(1), func(c *call) error {
+		return c.eachTenant(registryOnly, func(t tenantmig.Tenants, id string) error { return t.Suspend(c.ctx, id) })
+	})
+}
+
+func (a *app) unsuspend() *cobra.Command {
+	return a.verb("unsuspend ID...", "Serve a suspended tenant again", "unsuspend acme", cobra.MinimumNArgs(1), func(c *call) error {
+		return c.eachTenant(registryOnly, func(t tenantmig.Tenants, id string) error { return t.Unsuspend(c.ctx, id) })
+	})
+}
+
+func (a *app) delete() *cobra.Command {
+	var yes bool
+	cmd := a.verb("delete ID --yes", "Delete a tenant and all its data", "delete acme --yes", cobra.ExactArgs(1), func(c *call) error {
+		if !yes {
+			return usagef("this deletes the tenant's data for good; add --yes to go ahead")
+		}
+		return c.with(registryOnly, func(m *tenantmig.Migrator) error {
+			if err := m.Tenants().Delete(c.ctx, c.args[0]); err != nil {
+				return err
+			}
+			return c.report(map[string]string{"deleted": c.args[0]}, func() { c.printf("Deleted %s.\n", c.args[0]) })
+		})
+	})
+	cmd.Flags().BoolVar(&yes, "yes", false, "confirm")
+	return cmd
+}
+
+func (a *app) move() *cobra.Command {
+	var o tenantmig.MoveOptions
+	cmd := a.verb("move ID", "Move a tenant to its own database, or to a shared one\n\n"+
+		"The tenant is unavailable while its data is copied and verified.\nIf a move is cut off, run it again.",
+		"move acme\nmove acme --server eu --server-url eu=postgres://app@db2/app\nmove acme --isolation schema --server default", cobra.ExactArgs(1), func(c *call) error {
+			return c.with(migrating, func(m *tenantmig.Migrator) error {
+				meter, step := c.meter(), ""
+				o.Progress = func(p tenantmig.MoveProgress) {
+					meter.show(describeMove(p), p.Step != step)
+					step = p.Step
+				}
+				t, err := m.Tenants().Move(c.ctx, c.args[0], o)
+				if err != nil {
+					return err
+				}
+				meter.done()
+				return c.report(t, func() { c.printf("%s is in %s\n", t.ID, place(t)) })
+			})
+		})
+	cmd.Flags().StringVar(&o.Server, "server", "", "`name` of the server (default: the tenant's own)")
+	cmd.Flags().StringVar((*string)(&o.Isolation), "isolation", "", "database (the default), or schema for the server's shared database")
+	cmd.Flags().BoolVar(&o.KeepSource, "keep-source", false, "keep the old copy, fenced, until the tenant is deleted")
+	return cmd
+}
