@@ -1,0 +1,64 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"log"
+	"net/http"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/tenantmig/tenantmig"
+)
+
+type order struct {
+	ID       int64  `json:"id"`
+	Customer string `json:"customer"`
+	SKU      string `json:"sku"`
+	Quantity int    `json:"quantity"`
+	Cents    int64  `json:"cents"`
+	Status   string `json:"status"`
+}
+
+const columns = "id, customer, sku, quantity, cents, status"
+
+func routes(m *tenantmig.Migrator) http.Handler {
+	mux := http.NewServeMux()
+	mux.HandleFunc("PUT /tenants/{id}", func(w http.ResponseWriter, r *http.Request) {
+		tenant, err := m.Tenants().Create(r.Context(), r.PathValue("id"))
+		respond(w, tenant, err)
+	})
+	mux.HandleFunc("GET /orders", func(w http.ResponseWriter, r *http.Request) {
+		rows, _ := m.DB().Query(r.Context(), "SELECT "+columns+" FROM orders ORDER BY id DESC LIMIT 100")
+		orders, err := pgx.CollectRows(rows, pgx.RowToStructByPos[order])
+		respond(w, orders, err)
+	})
+	mux.HandleFunc("POST /orders", func(w http.ResponseWriter, r *http.Request) {
+		var o order
+		if err := json.NewDecoder(http.MaxBytesReader(w, r.Body, 4096)).Decode(&o); err != nil {
+			http.Error(w, err.Error(), http.StatusBadRequest)
+			return
+		}
+		rows, _ := m.DB().Query(r.Context(), "INSERT INTO orders (customer, sku, quantity) VALUES ($1, $2, $3) RETURNING "+columns, o.Customer, o.SKU, o.Quantity)
+		o, err := pgx.CollectOneRow(rows, pgx.RowToStructByPos[order])
+		respond(w, o, err)
+	})
+	return mux
+}
+
+func respond[T any](w http.ResponseWriter, value T, err error) {
+	pgErr, _ := errors.AsType[*pgconn.PgError](err)
+	switch problem, aboutTenant := tenantmig.ProblemOf(err); {
+	case err == nil:
+		w.Header().Set("Content-Type", "application/json")
+		_ = json.NewEncoder(w).Encode(value)
+	case aboutTenant:
+		problem.Write(w)
+	case pgErr != nil && pgErr.ConstraintName != "":
+		http.Error(w, "unknown product, or a quantity below 1", http.StatusUnprocessableEntity)
+	default:
+		log.Print(err)
+		http.Error(w, "internal error", http.StatusInternalServerError)
+	}
+}
