@@ -1,0 +1,18 @@
+name: ci
+on:
+  push:
+    branches: [main]
+  pull_request:
+permissions:
+  contents: read
+jobs:
+  test:
+    runs-on: ubuntu-latest
+    container: golang:1.26-bookworm # whose PostgreSQL is 15
+    timeout-minutes: 45
+    env:
+      GOFLAGS: -buildvcs=false
+    steps:
+      - uses: actions/checkout@v4
+      - run: bash .ci/run # make test, make test-core VERSIONS=18, make lint
+      - run: make demo

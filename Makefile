@@ -1,0 +1,42 @@
+# The tests mostly wait for PostgreSQL, so more of them run at once than there are cores.
+TESTFLAGS := -race -p 1 -parallel 6 -timeout 30m
+LINT      := go run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+VERSIONS  ?= 15 16 17 18
+FAULTS    ?= 200
+SEED      ?= 1
+FUZZTIME  ?= 30s
+
+.PHONY: demo demo-page test test-core test-matrix lint chaos chaos-unguarded bench fuzz
+
+demo: ## deploy a migration to 200 tenants under traffic
+	@go run ./examples/demo
+
+demo-page: ## the same, slowly, with the fleet page up until Ctrl-C
+	@go run ./examples/demo -stay
+
+test: ## every test, with a short chaos run
+	go test $(TESTFLAGS) ./...
+
+test-core: ## the root package's tests on VERSIONS
+	scripts/test-matrix "$(VERSIONS)" $(TESTFLAGS) -skip 'TwoHundred|FiveThousand' .
+
+test-matrix: ## every test on VERSIONS
+	scripts/test-matrix "$(VERSIONS)" $(TESTFLAGS) ./...
+
+lint:
+	go vet ./...
+	$(LINT) run ./...
+
+chaos: ## FAULTS faults from SEED
+	go test -count=1 -timeout 0 -v ./internal/chaos -faults $(FAULTS) -seed $(SEED)
+
+chaos-unguarded: ## show that the chaos checker fails without the lock and the guard
+	scripts/chaos-unguarded
+
+bench: ## every benchmark, or those whose names match ONLY
+	@go run ./bench -only '$(ONLY)'
+
+fuzz:
+	go test -run '^$$' -fuzz . -fuzztime $(FUZZTIME) ./internal/sqltext
+	go test -run '^$$' -fuzz . -fuzztime $(FUZZTIME) ./internal/source
+	go test -run '^$$' -fuzz . -fuzztime $(FUZZTIME) ./internal/flyway
