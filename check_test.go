@@ -20,7 +20,8 @@ func (f *fleet) findings(migrations files, o tenantmig.CheckOptions, options ...
 	f.ok(err)
 	var parts []string
 	for _, finding := range findings {
-		parts = append(parts, fmt.Sprint(finding.File[:strings.Index(finding.File, "_")], " ", finding.Severity, " ", finding.Kind))
+		version, _, _ := strings.Cut(finding.File, "_")
+		parts = append(parts, fmt.Sprint(version, " ", finding.Severity, " ", finding.Kind))
 	}
 	return strings.Join(parts, "; "), fmt.Sprint(findings)
 }

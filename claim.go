@@ -34,15 +34,16 @@ type claim struct {
 
 // claim tries the lock, claims the row as it was read, and reads the history,
 // in one round trip if the tenant shares the registry's database. It returns
-// errBusy or errStale if the tenant is not to be had.
-func (m *Migrator) claim(ctx context.Context, session *engine.Session, row *registry.Row, controls int64) (*claim, error) {
+// errBusy or errStale if the tenant is not to be had. mayResume is set unless
+// all that will run is transactional files.
+func (m *Migrator) claim(ctx context.Context, session *engine.Session, row *registry.Row, controls int64, mayResume bool) (*claim, error) {
 	ctx, cancel := context.WithTimeout(ctx, m.config.FreezeTimeout)
 	defer cancel()
 	c := &claim{m: m, session: session, row: row, since: time.Now()}
 	lock, pid := schemaLock(row.Schema), session.PgConn().PID()
 	var read []sqltext.Statement
 	if !unbuilt(row) {
-		read = engine.ReadHistory(row.Schema, row.Set.Tracks())
+		read = engine.ReadHistory(row.Schema, row.Set.Tracks(), mayResume || !row.Tidy)
 	}
 
 	var answer string
@@ -50,16 +51,16 @@ func (m *Migrator) claim(ctx context.Context, session *engine.Session, row *regi
 	var err error
 	if row.Place == cluster.Home {
 		// The claim commits first, so that a missing schema cannot undo it.
-		take := []sqltext.Statement{sqltext.Stmt("BEGIN"), m.registry.Claim(row, lock.try(), controls, m.presence.name, pid), sqltext.Stmt("COMMIT")}
+		take := m.registry.Claim(row, lock.try(), controls, m.presence.name, pid)
 		if replies, err = session.Send(ctx, append(take, read...)...); len(replies) < len(take) {
 			return nil, err
 		}
-		answer, replies = replies[1].Value(), replies[len(take):]
+		answer, replies = replies[registry.ClaimReply].Value(), replies[len(take):]
 	} else {
 		if err := lock.take(ctx, session); err != nil {
 			return nil, err
 		}
-		if answer, err = m.registry.Run(ctx, m.registry.Claim(row, "true", controls, m.presence.name, pid)); err != nil {
+		if answer, err = m.registry.Run(ctx, m.registry.Claim(row, "true", controls, m.presence.name, pid)...); err != nil {
 			return nil, err
 		}
 		replies, err = session.Send(ctx, read...)
@@ -75,7 +76,7 @@ func (m *Migrator) claim(ctx context.Context, session *engine.Session, row *regi
 		m.emit(Event{Kind: EventTakeover, Tenant: row.ID, Detail: row.ClaimedBy})
 		fallthrough
 	default:
-		row.Version, row.State = version, registry.Migrating
+		row.Version, row.State, row.Tidy = version, registry.Migrating, false
 	}
 	if c.historyErr = err; err == nil && read != nil {
 		c.history, c.historyErr = engine.ParseHistory(row.Set.Tracks(), replies)
@@ -102,6 +103,10 @@ func (c *claim) reconcile(ctx context.Context) error {
 	if err != nil || c.history.Set.ID() == row.Set.ID() && row.SchemaVersion == row.Set.Version() {
 		return err
 	}
+	// A schema that was restored may also be in the middle of a file.
+	if c.history, err = c.session.LoadHistory(ctx, row.Schema, row.Set.Tracks()); err != nil {
+		return err
+	}
 	c.m.emit(Event{Kind: EventMended, Tenant: row.ID, Version: c.history.Set.Version()})
 	if err := c.m.recordChecksums(ctx, c.history.Set); err != nil {
 		return err
@@ -114,7 +119,7 @@ func (c *claim) record(ctx context.Context, to source.Set, done bool) error {
 	if err := c.m.registry.Store(ctx, to); err != nil {
 		return err
 	}
-	if _, err := c.m.registry.Run(ctx, c.m.registry.Advance(c.row, to, nil, done)...); err != nil {
+	if _, err := c.m.registry.Run(ctx, c.m.registry.Advance(c.row, to, nil, done, !c.history.HalfApplied())...); err != nil {
 		return err
 	}
 	c.advanced(to, done)
@@ -132,7 +137,8 @@ func (c *claim) apply(ctx context.Context, job engine.Job, done bool) (int64, er
 	if !job.Down {
 		applied = job.File.Records()
 	}
-	advance, together := c.m.registry.Advance(c.row, to, applied, done), c.row.Place == cluster.Home
+	after := c.history.After(job.File, to)
+	advance, together := c.m.registry.Advance(c.row, to, applied, done, !after.HalfApplied()), c.row.Place == cluster.Home
 	if together {
 		job.Guard, job.Last = advance, done
 	}
@@ -147,7 +153,7 @@ func (c *claim) apply(ctx context.Context, job engine.Job, done bool) (int64, er
 	if err != nil {
 		return 0, err
 	}
-	c.history = c.history.After(job.File, to)
+	c.history = after
 	c.advanced(to, done)
 	return strconv.ParseInt(answer, 10, 64)
 }

@@ -92,7 +92,7 @@ func (m *Migrator) target(ctx context.Context) (route.Target, error) {
 		MaxConns: limits.MaxConns, StatementTimeout: limits.StatementTimeout, Epoch: epoch,
 	}
 	if t.Isolation == SharedTables {
-		target.Admit = m.registry.Admit(t.ID, t.serial)
+		target.Admit, target.Serial = m.registry.Admit(), t.serial
 	}
 	return target, nil
 }

@@ -124,7 +124,8 @@ func TestTheSQLTwinRoutesByContext(t *testing.T) {
 		f.ok(tx.Rollback())
 		var got []write
 		f.ok(db.SelectContext(ctx, &got, `SELECT *, 'epoch'::timestamptz AS at, true AS ok, '\x00ff'::bytea AS raw, 1.5 AS score FROM writes`))
-		equal(t, fmt.Sprint(len(got), got[0].Token, got[0].At.Unix(), got[0].OK, got[0].Raw, got[0].Score.Float64), "1"+id+"0 true [0 255] 1.5")
+		w := got[0]
+		equal(t, fmt.Sprintf("%d %s %d %t %x %g", len(got), w.Token, w.At.Unix(), w.OK, w.Raw, w.Score.Float64), "1 "+id+" 0 true 00ff 1.5")
 	}
 	f.fails(second(db.Exec("SELECT 1")), tenantmig.ErrNoTenant)
 }

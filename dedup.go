@@ -37,34 +37,42 @@ const flightPatience = 2 * time.Minute
 // the caller, so a client that hangs up cancels nothing, and it ends with Close.
 // A patient flight waits out another instance, and transient errors.
 func (m *Migrator) fly(row *registry.Row, g goal, patient bool) <-chan singleflight.Result {
-	own := *row
-	return m.flights.group.DoChan(row.ID, func() (result any, _ error) {
-		l := &landing{goal: g, err: ErrClosed}
+	return m.flights.group.DoChan(row.ID, m.flight(*row, g, patient))
+}
+
+// flyHere is fly for a worker, which has nothing else to wait for.
+func (m *Migrator) flyHere(row *registry.Row, g goal) *landing {
+	result, _, _ := m.flights.group.Do(row.ID, m.flight(*row, g, false))
+	return result.(*landing)
+}
+
+func (m *Migrator) flight(row registry.Row, g goal, patient bool) func() (any, error) {
+	return func() (result any, _ error) {
+		l := &landing{goal: g, row: row, err: ErrClosed}
 		if !m.life.enter() {
 			return l, nil
 		}
 		defer m.life.work.Done()
-		m.flights.active.Store(own.ID, nil)
-		defer m.flights.active.Delete(own.ID)
+		m.flights.active.Store(row.ID, nil)
+		defer m.flights.active.Delete(row.ID)
 		defer func() {
 			if p := recover(); p != nil {
-				l.err = fmt.Errorf("panic while migrating: %v\n%s", p, debug.Stack())
-				m.config.Logger.Error("tenantmig: panic", "tenant", own.ID, "error", l.err)
+				result, l.err = l, fmt.Errorf("panic while migrating: %v\n%s", p, debug.Stack())
+				m.config.Logger.Error("tenantmig: panic", "tenant", row.ID, "error", l.err)
 			}
-			l.row, result = own, l
 		}()
-		attempt := func() error { return m.migrate(m.life.running, &own, g) }
+		attempt := func() error { return m.migrate(m.life.running, &l.row, g) }
 		if patient {
 			waiting, cancel := context.WithTimeout(m.life.open, flightPatience)
 			defer cancel()
-			l.err = m.persist(waiting, &own, attempt)
+			l.err = m.persist(waiting, &l.row, attempt)
 		} else if l.err = attempt(); errors.Is(l.err, errStale) {
-			if l.err = m.reload(m.life.open, &own, true); l.err == nil {
+			if l.err = m.reload(m.life.open, &l.row, true); l.err == nil {
 				l.err = attempt()
 			}
 		}
 		return l, nil
-	})
+	}
 }
 
 func landed(result singleflight.Result) *landing { return result.Val.(*landing) }

@@ -166,3 +166,19 @@ func servable(pending []*source.File, set source.Set, minVersion int64, controls
 		return minVersion == 0 || set.Max(f.Track) == 0
 	})
 }
+
+// blame returns the key under which a failure of a schema that holds set is remembered.
+func (g goal) blame(plan *source.Plan, set source.Set) string {
+	if plan == nil || g.down {
+		return "other"
+	}
+	if pending := plan.Pending(set); len(pending) > 0 {
+		return pending[0].Key
+	}
+	return "other"
+}
+
+// mayResume reports whether the goal could meet a file that was left half applied.
+func (g goal) mayResume(plan *source.Plan, set source.Set) bool {
+	return g.down || slices.ContainsFunc(plan.Pending(set), func(f *source.File) bool { return f.Up.NoTransaction })
+}

@@ -36,14 +36,16 @@ func (l *lifetime) enter() bool {
 	return true
 }
 
-// spawn runs f in a goroutine that Close waits for.
-func (l *lifetime) spawn(f func()) {
-	if l.enter() {
-		go func() {
-			defer l.work.Done()
-			f()
-		}()
+// spawn runs f in a goroutine that Close waits for, unless Close has been called.
+func (l *lifetime) spawn(f func()) bool {
+	if !l.enter() {
+		return false
 	}
+	go func() {
+		defer l.work.Done()
+		f()
+	}()
+	return true
 }
 
 // do runs a caller's long operation under a context that Close ends too.

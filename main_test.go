@@ -104,7 +104,7 @@ func (f *fleet) openGate() { f.Exec("SELECT setval('public.gate', 2)") }
 // awaitGate waits until n migrations stand at the gate.
 func (f *fleet) awaitGate(n int) {
 	f.t.Helper()
-	f.Await("SELECT count(*) = $1 FROM pg_stat_activity WHERE datname = current_database() AND state = 'active' AND query LIKE 'DO %public.gate%'", n)
+	f.Await("SELECT count(*) = $1 FROM pg_stat_activity WHERE datname = current_database() AND state = 'active' AND query LIKE '%DO $$%public.gate%' AND pid <> pg_backend_pid()", n)
 }
 
 type option = func(*tenantmig.Config)

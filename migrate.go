@@ -31,7 +31,7 @@ func (m *Migrator) migrate(ctx context.Context, row *registry.Row, g goal) error
 	}
 	defer leave() // resets the connection and unlocks
 
-	c, err := m.claim(ctx, session, row, controls.Version) // locks, then claims
+	c, err := m.claim(ctx, session, row, controls.Version, g.mayResume(m.plan, row.Set)) // locks, then claims
 	if err != nil {
 		return err
 	}
@@ -42,17 +42,6 @@ func (m *Migrator) migrate(ctx context.Context, row *registry.Row, g goal) error
 		m.emit(Event{Kind: EventMigrated, Tenant: row.ID, Version: row.SchemaVersion, Duration: time.Since(c.since)})
 	}
 	return err
-}
-
-// blame returns the key under which a failure of a schema that holds set is remembered.
-func (g goal) blame(plan *source.Plan, set source.Set) string {
-	if plan == nil || g.down {
-		return "other"
-	}
-	if pending := plan.Pending(set); len(pending) > 0 {
-		return pending[0].Key
-	}
-	return "other"
 }
 
 // run applies the files that the history lacks. Between files it heeds Close
@@ -168,7 +157,7 @@ func (m *Migrator) tryMaintain(ctx context.Context, row *registry.Row, f func(co
 		return err
 	}
 	defer leave()
-	c, err := m.claim(ctx, session, row, 0)
+	c, err := m.claim(ctx, session, row, 0, true)
 	if err != nil {
 		return err
 	}

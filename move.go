@@ -69,14 +69,11 @@ func (t Tenants) Move(ctx context.Context, id string, o MoveOptions) (Tenant, er
 	if err != nil {
 		return Tenant{}, err
 	}
-	if !m.life.enter() {
+	done := make(chan error, 1)
+	move := func(ctx context.Context) error { return m.move(ctx, row, o) }
+	if !m.life.spawn(func() { done <- m.alone(m.life.running, row, move) }) {
 		return Tenant{}, ErrClosed
 	}
-	done := make(chan error, 1)
-	go func() {
-		defer m.life.work.Done()
-		done <- m.alone(m.life.running, row, func(ctx context.Context) error { return m.move(ctx, row, o) })
-	}()
 	select {
 	case <-ctx.Done():
 		return Tenant{}, tenantError(id, fmt.Errorf("the move goes on: %w", ctx.Err()))

@@ -61,7 +61,7 @@ func (m *Migrator) repeat(ctx context.Context, what string, period time.Duration
 
 // drain migrates tenants until none is left or a control holds the work.
 func (m *Migrator) drain(ctx context.Context) error {
-	p := &picker{m: m, goal: goal{lane: workerLane, gentle: true}, poll: time.Second}
+	p := newPicker(m, goal{lane: workerLane, gentle: true}, time.Second)
 	err := p.work(ctx, m.config.Workers, func() { m.yield(ctx) }, func(l *landing) {
 		// Passing by a tenant that another instance holds put no load on the database.
 		if m.config.DelayBetween > 0 && !errors.Is(l.err, errBusy) && !errors.Is(l.err, errNothingToDo) {

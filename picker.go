@@ -27,42 +27,61 @@ type picker struct {
 	// finished is raised when a worker is through with a tenant.
 	finished signal
 
-	mu       sync.Mutex
-	queue    []*registry.Row
-	batch    int
-	pickedAt time.Time
-	measured bool
+	// queue holds the tenants that are reserved. refilling is held by the one worker that adds to it.
+	queue     chan *registry.Row
+	refilling sync.Mutex
+	batch     int
+	pickedAt  time.Time
+	measured  bool
+}
+
+func newPicker(m *Migrator, g goal, poll time.Duration) *picker {
+	return &picker{m: m, goal: g, poll: poll, queue: make(chan *registry.Row, 2*maxBatch)}
 }
 
 // next returns a tenant to migrate. It returns errNothingToDo when none is
 // left, or the control that holds the work.
 func (p *picker) next(ctx context.Context) (*registry.Row, error) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	for {
-		if err := p.goal.held(p.m.plan, nil, p.m.presence.last()); err != nil {
-			p.queue = nil
-			return nil, err
+	// When the work goes quickly, one worker fetches more while the others use up the rest.
+	if n := len(p.queue); n > 0 && n < maxBatch/8 && p.refilling.TryLock() {
+		if p.batch >= maxBatch/4 {
+			_, _ = p.refill(ctx) // an error comes up again once the queue is empty
 		}
-		if len(p.queue) > 0 && ctx.Err() == nil {
-			row := p.queue[0]
-			p.queue = p.queue[1:]
-			return row, nil
+		p.refilling.Unlock()
+	}
+	if row, err := p.pop(ctx); row != nil || err != nil {
+		return row, err
+	}
+	p.refilling.Lock()
+	defer p.refilling.Unlock()
+	for {
+		if row, err := p.pop(ctx); row != nil || err != nil {
+			return row, err
 		}
 		finished := p.finished.next()
 		wait, err := p.refill(ctx)
+		if err == nil && len(p.queue) == 0 {
+			err = sleep(ctx, wait, finished)
+		}
 		if err != nil {
 			return nil, err
-		}
-		if len(p.queue) == 0 {
-			if err := sleep(ctx, wait, finished); err != nil {
-				return nil, err
-			}
 		}
 	}
 }
 
-// refill fills the queue, or returns how long to wait.
+func (p *picker) pop(ctx context.Context) (*registry.Row, error) {
+	if err := cmp.Or(ctx.Err(), p.goal.held(p.m.plan, nil, p.m.presence.last())); err != nil {
+		return nil, err
+	}
+	select {
+	case row := <-p.queue:
+		return row, nil
+	default:
+		return nil, nil
+	}
+}
+
+// refill adds to the queue, and returns how long to wait if that is still empty.
 func (p *picker) refill(ctx context.Context) (time.Duration, error) {
 	m := p.m
 	want, err := m.wanted(ctx, p.goal)
@@ -83,16 +102,19 @@ func (p *picker) refill(ctx context.Context) (time.Duration, error) {
 		}
 	}
 	// Batches grow while they go quickly. Slow work is picked one by one, so none is hoarded.
-	if time.Since(p.pickedAt) < 250*time.Millisecond {
-		p.batch = min(2*p.batch, maxBatch)
+	if time.Since(p.pickedAt) < 400*time.Millisecond {
+		p.batch = min(4*p.batch, maxBatch)
 	} else {
 		p.batch = max(1, p.batch/4)
 	}
 	p.pickedAt = time.Now()
-	p.queue, err = m.registry.Pick(ctx, want, wave.Number, p.batch)
-	p.queue = slices.DeleteFunc(p.queue, func(row *registry.Row) bool { return m.inFlight(row.ID) })
-	if len(p.queue) == 0 {
-		p.batch = 1
+	rows, err := m.registry.Pick(ctx, want, wave.Number, p.batch)
+	rows = slices.DeleteFunc(rows, func(row *registry.Row) bool { return m.inFlight(row.ID) })
+	if len(rows) < p.batch {
+		p.batch = max(1, len(rows)/4)
+	}
+	for _, row := range rows {
+		p.queue <- row
 	}
 	return p.poll, err
 }
@@ -163,35 +185,44 @@ func (m *Migrator) measure(ctx context.Context, servers []string) error {
 }
 
 // work runs workers until the picker has nothing more for them, and returns why.
-// before and after surround each tenant; after is told how it went.
+// before and after surround each tenant; after is told how it went. When ctx
+// ends, work returns at once, and each worker finishes its tenant unseen.
 func (p *picker) work(ctx context.Context, workers int, before func(), after func(*landing)) error {
-	var all sync.WaitGroup
-	errs := make([]error, workers)
-	for i := range workers {
-		all.Go(func() {
-			for {
-				before()
-				row, err := p.next(ctx)
-				if err != nil {
-					errs[i] = err
-					return
-				}
-				var l *landing
-				select {
-				case result := <-p.m.fly(row, p.goal, false):
-					l = landed(result)
-				case <-ctx.Done():
-					errs[i] = ctx.Err()
-					return
-				}
-				if l.err == nil {
-					p.m.cache.drop(row.ID)
-				}
-				p.finished.raise()
-				after(l)
-			}
-		})
+	ended := make(chan error, workers)
+	for range workers {
+		if !p.m.life.spawn(func() { ended <- p.worker(ctx, before, after) }) {
+			return ErrClosed
+		}
 	}
-	all.Wait()
-	return cmp.Or(append(slices.DeleteFunc(errs, func(err error) bool { return errors.Is(err, errNothingToDo) }), errNothingToDo)...)
+	why := errNothingToDo
+	for range workers {
+		select {
+		case err := <-ended:
+			if errors.Is(why, errNothingToDo) {
+				why = err
+			}
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return why
+}
+
+func (p *picker) worker(ctx context.Context, before func(), after func(*landing)) error {
+	for {
+		before()
+		row, err := p.next(ctx)
+		if err != nil {
+			return err
+		}
+		if p.m.inFlight(row.ID) {
+			continue // its reservation ran out while it queued, and it was picked again
+		}
+		l := p.m.flyHere(row, p.goal)
+		if l.err == nil {
+			p.m.cache.drop(row.ID)
+		}
+		p.finished.raise()
+		after(l)
+	}
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -68,6 +69,7 @@ type run struct {
 
 	mu       sync.Mutex
 	progress Progress
+	ended    bool
 	// errs holds the last error of each tenant that the run could not finish.
 	errs map[string]error
 }
@@ -98,7 +100,7 @@ func (r *run) held(controls *registry.Controls) error {
 func (r *run) update(change func(*Progress)) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if change(&r.progress); r.Progress != nil {
+	if change(&r.progress); r.Progress != nil && !r.ended {
 		r.Progress(r.progress)
 	}
 }
@@ -191,7 +193,11 @@ func (r *run) preview(ctx context.Context) (Report, error) {
 func (r *run) finish(ctx context.Context, cause error) (Report, error) {
 	ctx, cancel := engine.Detach(ctx)
 	defer cancel()
-	report := Report{Progress: r.progress}
+	// Workers that were left running must not call Progress once the run has returned.
+	r.mu.Lock()
+	report, errs := Report{Progress: r.progress}, maps.Clone(r.errs)
+	r.ended = true
+	r.mu.Unlock()
 	controls, err := r.m.presence.refresh(ctx)
 	if err != nil {
 		return report, cmp.Or(cause, err)
@@ -210,7 +216,7 @@ func (r *run) finish(ctx context.Context, cause error) (Report, error) {
 	var stuck []error
 	skipped := 0
 	for _, row := range rows {
-		why := cmp.Or(r.goal.permits(r.m.plan, row, controls), r.m.cluster.Check(ctx, row.Server), r.errs[row.ID])
+		why := cmp.Or(r.goal.permits(r.m.plan, row, controls), r.m.cluster.Check(ctx, row.Server), errs[row.ID])
 		if len(r.Tenants) == 0 && !r.goal.down && (why == nil || row.Paused || row.Moving) {
 			skipped++
 		} else {
@@ -247,34 +253,16 @@ func (m *Migrator) rollingOut(ctx context.Context, f func(context.Context) error
 		// The lock is a courtesy to moves, which the tenant's own row protects. So it
 		// is kept beside the work, and losing it to a restart does not end the work.
 		keeping, stop := context.WithCancel(ctx)
-		held, stopped := make(chan struct{}, 1), make(chan struct{})
-		go func() {
-			defer close(stopped)
-			for keeping.Err() == nil {
-				_ = m.holding(keeping, m.rolloutLock().tryShared(), func(ctx context.Context) error {
-					notify(held)
-					<-ctx.Done()
-					return nil
-				})
-				notify(held)
-				_ = sleep(keeping, 100*time.Millisecond, nil)
+		var keeper sync.WaitGroup
+		defer keeper.Wait()
+		defer stop()
+		keeper.Go(func() {
+			for ; keeping.Err() == nil; _ = sleep(keeping, 100*time.Millisecond, nil) {
+				_ = m.holding(keeping, m.rolloutLock().tryShared(), func(ctx context.Context) error { <-ctx.Done(); return nil })
 			}
-		}()
-		defer func() { stop(); <-stopped }()
-		select {
-		case <-held:
-			return f(ctx)
-		case <-ctx.Done():
-			return ctx.Err()
-		}
+		})
+		return f(ctx)
 	})
-}
-
-func notify(ch chan struct{}) {
-	select {
-	case ch <- struct{}{}:
-	default:
-	}
 }
 
 func (m *Migrator) rolloutLock() advisoryLock { return lockOf("rollout", m.config.RegistrySchema) }

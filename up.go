@@ -54,11 +54,11 @@ func (r *run) all(ctx context.Context) error {
 			}
 		})
 	}
-	p := &picker{m: m, goal: r.goal, poll: 100 * time.Millisecond}
+	p := newPicker(m, r.goal, 100*time.Millisecond)
 	for tries, since := 0, time.Now(); ; tries++ {
 		err := p.work(ctx, r.Workers, func() {}, func(l *landing) { r.note(l.row.ID, l.err) })
-		if errors.Is(err, errNothingToDo) {
-			return nil
+		if errors.Is(err, errNothingToDo) || ctx.Err() != nil || errors.Is(err, ErrClosed) {
+			return ignore(err, errNothingToDo)
 		}
 		if time.Since(p.pickedAt) < time.Since(since) {
 			tries, since = 0, time.Now()

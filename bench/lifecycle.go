@@ -82,5 +82,5 @@ func (b *bench) spares() {
 	millis := compare(rounds, creating(with), creating(without))
 	show("Create, from a spare", millis[0], "ms")
 	show("Create, replaying 50 files", millis[1], "ms")
-	atLeast("speed-up", millis[1]/millis[0], 20, "x")
+	atLeast("speed-up", millis[1]/millis[0], 20)
 }

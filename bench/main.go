@@ -7,10 +7,11 @@ import (
 	"context"
 	"flag"
 	"fmt"
-	"log"
 	"log/slog"
+	"os"
 	"regexp"
 	"runtime"
+	"runtime/pprof"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -34,11 +35,13 @@ type bench struct {
 
 func main() {
 	only := flag.String("only", "", "run the benchmarks whose names match this regular expression")
+	profile := flag.String("cpuprofile", "", "write this process's CPU profile to a file")
 	flag.Parse()
-	wanted, err := regexp.Compile(*only)
-	if err != nil {
-		log.Fatal(err)
+	if *profile != "" {
+		check(pprof.StartCPUProfile(must(os.Create(*profile))))
+		defer pprof.StopCPUProfile()
 	}
+	wanted := must(regexp.Compile(*only))
 	slog.SetDefault(slog.New(slog.DiscardHandler))
 	b := &bench{}
 	defer func() {
@@ -152,8 +155,8 @@ func spread(workers, n int, work func(next func() int)) {
 
 func show(what string, v float64, unit string) { fmt.Printf("  %-58s %10.2f %s\n", what, v, unit) }
 
-func atLeast(what string, v, bound float64, unit string) {
-	judge(what, v, unit, "at least", bound, v >= bound)
+func atLeast(what string, v, bound float64) {
+	judge(what, v, "x", "at least", bound, v >= bound)
 }
 func atMost(what string, v, bound float64, unit string) {
 	judge(what, v, unit, "at most", bound, v <= bound)

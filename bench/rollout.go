@@ -86,8 +86,8 @@ func (b *bench) rollout() {
 	f := b.small()
 	rates := compare(7, f.ours(f.db.URL, 1), f.stock(f.db.URL, false), f.floor(f.db.URL), f.stock(f.db.URL, true))
 	showRates(rates)
-	atLeast("against stock goose", rates[0]/rates[1], 2, "x")
-	atLeast("against the floor", rates[0]/rates[2], 0.5, "x")
+	atLeast("against stock goose", rates[0]/rates[1], 2)
+	atLeast("against the floor", rates[0]/rates[2], 0.5)
 }
 
 func (b *bench) instances() {
@@ -111,8 +111,8 @@ func (b *bench) scale() {
 	rates := compare(3, f.watchMemory(&oursMB, f.ours(f.db.URL, 1)), f.stock(f.db.URL, false), f.watchMemory(&floorMB, f.floor(f.db.URL)),
 		f.stock(f.db.URL, true), small.ours(small.db.URL, 1))
 	showRates(rates[:4])
-	atLeast("against stock goose", rates[0]/rates[1], 10, "x")
-	atLeast("against the floor", rates[0]/rates[2], 0.5, "x")
+	atLeast("against stock goose", rates[0]/rates[1], 10)
+	atLeast("against the floor", rates[0]/rates[2], 0.5)
 	atMost("time per tenant, against that at 1,000", rates[4]/rates[0], 1.2, "x")
 	show("largest backend, tenantmig", oursMB, "MB")
 	show("largest backend, the floor (never recycled)", floorMB, "MB")

@@ -72,7 +72,7 @@ func (b *bench) middleware() {
 		b.cleanups = append(b.cleanups, server.Close)
 		client := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: workers}}
 		return func() float64 {
-			const n = 4000
+			const n = 1000
 			return n / timed(func() {
 				spread(workers, n, func(next func() int) {
 					for i := next(); i >= 0; i = next() {
@@ -86,10 +86,10 @@ func (b *bench) middleware() {
 			})
 		}
 	}
-	rates := compare(61, rate(m.Middleware(okHandler)), rate(okHandler))
+	rates := compare(301, rate(m.Middleware(okHandler)), rate(okHandler))
 	show("behind the middleware", rates[0], "requests/s")
 	show("the bare handler", rates[1], "requests/s")
-	atLeast("ratio", rates[0]/rates[1], 0.95, "x")
+	atLeast("ratio", rates[0]/rates[1], 0.95)
 
 	handler, w, r := m.Middleware(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})), httptest.NewRecorder(), requestFor("/", schemaOf(0))
 	atMost("allocations", testing.AllocsPerRun(10_000, func() { handler.ServeHTTP(w, r) }), 3, "")

@@ -10,7 +10,8 @@ CREATE TABLE tenant (
     id             text PRIMARY KEY,
     schema_name    text NOT NULL,
     schema_version bigint NOT NULL DEFAULT 0,
-    state          text DEFAULT 'Pending' CHECK (state IN ('Pending', 'Migrating', 'Failed')),
+    -- NULL (available), Pending, Migrating or Failed
+    state          text DEFAULT 'Pending',
     version        bigint NOT NULL DEFAULT 0,
 
     -- active, suspended or deleting; for the library's own: system, spare, staging or kept
@@ -33,6 +34,8 @@ CREATE TABLE tenant (
     set_id         bigint DEFAULT 0,
     -- set until the library has finished building the schema
     fresh          boolean NOT NULL DEFAULT false,
+    -- set while it is known that no file is half applied
+    tidy           boolean NOT NULL DEFAULT false,
     paused         boolean NOT NULL DEFAULT false,
     moving         boolean NOT NULL DEFAULT false,
     fenced         boolean NOT NULL DEFAULT false,
@@ -156,32 +159,35 @@ BEGIN
 END $$;
 -- +goose StatementEnd
 
--- The two statements that run for every tenant are functions. They keep their
+-- The two statements that run for every tenant are procedures. They keep their
 -- plans across the changes of search path and the resets of a migration session,
 -- and the second can abort the migration's transaction without a round trip.
 
--- Returns the claim's version, or NULL if the row or the controls have changed.
+-- Answers the claim's version, -1 without the lock, or 0 if the row or the controls have changed.
 -- +goose StatementBegin
-CREATE FUNCTION tenant_claim(_id text, _serial bigint, _version bigint, _status text, _paused boolean, _controls bigint, _by text, _pid integer)
-RETURNS bigint LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
-DECLARE
-    claim bigint;
+CREATE PROCEDURE tenant_claim(OUT answer bigint, _locked boolean, _id text, _serial bigint, _version bigint, _status text,
+    _paused boolean, _controls bigint, _by text, _pid integer)
+LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
 BEGIN
-    UPDATE tenant SET state = 'Migrating', version = version + 1, claims = claims + 1,
+    IF NOT _locked THEN
+        answer := -1;
+        RETURN;
+    END IF;
+    UPDATE tenant SET state = 'Migrating', version = version + 1, claims = claims + 1, tidy = false,
         claimed_by = _by, claimed_pid = _pid, claimed_at = now()
     WHERE id = _id AND serial = _serial AND version = _version AND status = _status AND paused = _paused
         AND (_controls = 0 OR _controls = (SELECT c.version FROM tenant_control c))
-    RETURNING version INTO claim;
-    RETURN claim;
+    RETURNING version INTO answer;
+    answer := coalesce(answer, 0);
 END $$;
 -- +goose StatementEnd
 
--- Records files under a claim, and releases it if _done. Returns the version of
+-- Records files under a claim, and releases it if _done. Answers the version of
 -- the controls, or 0 if the tenant itself has been paused or suspended meanwhile.
 -- +goose StatementBegin
-CREATE FUNCTION tenant_advance(_id text, _serial bigint, _claim bigint, _status text, _set bigint, _reached bigint,
-    _track text, _versions bigint[], _names text[], _checksums text[], _done boolean)
-RETURNS bigint LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
+CREATE PROCEDURE tenant_advance(OUT answer bigint, _id text, _serial bigint, _claim bigint, _status text, _set bigint, _reached bigint,
+    _track text, _versions bigint[], _names text[], _checksums text[], _done boolean, _tidy boolean)
+LANGUAGE plpgsql SET search_path FROM CURRENT AS $$
 DECLARE
     t record;
     accepted text[];
@@ -201,7 +207,7 @@ BEGIN
     UPDATE tenant SET set_id = _set, schema_version = _reached,
         state = CASE WHEN NOT _done THEN state END, version = version + _done::int, fresh = fresh AND NOT _done,
         migrated_at = CASE WHEN _done AND NOT fresh THEN clock_timestamp() ELSE migrated_at END,
-        blocked_by = NULL, last_error = NULL, failure = NULL, failed_at = NULL, failed_keys = '{}',
+        tidy = _done AND _tidy, blocked_by = NULL, last_error = NULL, failure = NULL, failed_at = NULL, failed_keys = '{}',
         retries = 0, retry_at = NULL, picked_until = NULL
     WHERE id = _id AND serial = _serial AND version = _claim
     RETURNING claims, claimed_by, claimed_at, isolation, paused OR status <> _status AS halted INTO t;
@@ -218,8 +224,9 @@ BEGIN
             finished_at = excluded.finished_at, reached = excluded.reached, outcome = 'done', error = NULL;
     END IF;
     IF _done OR t.halted THEN
-        RETURN 0;
+        answer := 0;
+    ELSE
+        SELECT c.version INTO answer FROM tenant_control c;
     END IF;
-    RETURN (SELECT c.version FROM tenant_control c);
 END $$;
 -- +goose StatementEnd

@@ -68,7 +68,7 @@ func (b *budget) charge(config *pgxpool.Config) {
 			}
 			open.Store(true)
 			_ = socket.SetDeadline(time.Now().Add(connectTimeout))
-			return &chargedSocket{Conn: socket, refund: func() { open.Store(false); <-b.tokens }}, nil
+			return &chargedSocket{Conn: socket, budget: b, open: open}, nil
 		}
 		return nil
 	}
@@ -85,19 +85,22 @@ func (b *budget) charge(config *pgxpool.Config) {
 type chargedSocket struct {
 	net.Conn
 	once   sync.Once
-	refund func()
+	budget *budget
+	open   *atomic.Bool
 }
 
-// Close waits briefly for the server to hang up too, so that the server's own
-// count of our connections stays within the budget.
+// Close waits briefly, if the budget is tight, for the server to hang up too, so
+// that the server's own count of our connections stays within it.
 func (s *chargedSocket) Close() (err error) {
 	s.once.Do(func() {
-		if half, ok := s.Conn.(interface{ CloseWrite() error }); ok && half.CloseWrite() == nil {
+		tight := len(s.budget.tokens) > cap(s.budget.tokens)/2
+		if half, ok := s.Conn.(interface{ CloseWrite() error }); ok && tight && half.CloseWrite() == nil {
 			_ = s.SetReadDeadline(time.Now().Add(200 * time.Millisecond))
 			_, _ = io.Copy(io.Discard, s.Conn)
 		}
 		err = s.Conn.Close()
-		s.refund()
+		s.open.Store(false)
+		<-s.budget.tokens
 	})
 	return err
 }

@@ -91,7 +91,7 @@ func (s *Server) poolConfig(key poolKey) *pgxpool.Config {
 func (s *Server) configureControl(config *pgxpool.Config) {
 	config.MaxConns = controlConns
 	config.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
-	config.ConnConfig.DescriptionCacheCapacity = 256
+	config.ConnConfig.DescriptionCacheCapacity, config.ConnConfig.StatementCacheCapacity = 256, 16
 	if config.ConnConfig.ConnectTimeout == 0 {
 		config.ConnConfig.ConnectTimeout = connectTimeout
 	}

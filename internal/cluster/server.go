@@ -61,6 +61,9 @@ func newServer(c *Cluster, name string, urls URLs) (*Server, error) {
 // Control returns the small pool on the database in the server's direct URL.
 func (s *Server) Control() *pgxpool.Pool { return s.control }
 
+// Pooled reports whether queries may go through a pooler.
+func (s *Server) Pooled() bool { return s.query != s.direct }
+
 // QueryConns returns the size of a database's query pool.
 func (s *Server) QueryConns() int { return s.queryConns }
 

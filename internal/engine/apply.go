@@ -6,6 +6,9 @@ import (
 	"errors"
 	"strings"
 	"time"
+	"unicode/utf8"
+
+	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/source"
@@ -112,11 +115,15 @@ func (r *run) settings(set string) []sqltext.Statement {
 type batch struct {
 	statements []sqltext.Statement
 	commands   []*source.Command
+	bytes      int
 }
+
+// maxBatchBytes bounds what the server parses at once, which it holds in memory many times over.
+const maxBatchBytes = 256 << 10
 
 func (b *batch) add(command *source.Command, statements ...sqltext.Statement) {
 	for _, statement := range statements {
-		b.statements, b.commands = append(b.statements, statement), append(b.commands, command)
+		b.statements, b.commands, b.bytes = append(b.statements, statement), append(b.commands, command), b.bytes+len(statement.SQL)
 	}
 }
 
@@ -124,7 +131,15 @@ func (b *batch) add(command *source.Command, statements ...sqltext.Statement) {
 func (r *run) flush(ctx context.Context, b *batch) ([]Reply, error) {
 	replies, err := r.send(ctx, b.statements, false)
 	if i := len(replies); err != nil && i < len(b.statements) {
-		if b.statements[i].SQL == pathCheck && SQLState(err) == "22012" {
+		if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && i == 0 {
+			// The whole batch is parsed before any of it runs.
+			for left := int(pgErr.Position); i < len(b.statements)-1; i++ {
+				if left -= utf8.RuneCountInString(b.statements[i].SQL) + len(sqltext.Separator); left <= 0 {
+					break
+				}
+			}
+		}
+		if strings.HasPrefix(b.statements[i].SQL, pathCheck) && SQLState(err) == "22012" {
 			err = errRedirected
 		}
 		err = &commandError{command: b.commands[i], err: err}
@@ -135,7 +150,7 @@ func (r *run) flush(ctx context.Context, b *batch) ([]Reply, error) {
 
 // pathCheck divides by zero if the search path, less its quotes, is not the one
 // given. That aborts the transaction on the server, before the COMMIT behind it.
-const pathCheck = "SELECT 1 / (pg_catalog.replace(pg_catalog.current_setting('search_path'), '\"', '') = $1)::int"
+const pathCheck = "SELECT 1 / (pg_catalog.replace(pg_catalog.current_setting('search_path'), '\"', '') = "
 
 var errRedirected = errors.New("it changed the search path, so its work would miss the tenant's schema; remove that, and list any shared schema in Config.SharedSchemas")
 
@@ -148,8 +163,16 @@ func (r *run) atomic(ctx context.Context, step source.Step, settings []sqltext.S
 	}
 	b.add(nil, settings...)
 	var last *source.Command
+	// A NO TRANSACTION file's earlier steps may have changed the session.
+	inert := step.RunTx == nil && !r.Script().NoTransaction
 	for i := range step.Commands {
+		if b.bytes > maxBatchBytes {
+			if _, err := r.flush(ctx, b); err != nil {
+				return err
+			}
+		}
 		last = &step.Commands[i]
+		inert = inert && last.Inert
 		b.add(last, sqltext.Stmt(r.commandSQL(last)))
 		if last.TouchesPath && i < len(step.Commands)-1 {
 			b.add(last, r.checkPath()...)
@@ -168,8 +191,10 @@ func (r *run) atomic(ctx context.Context, step source.Step, settings []sqltext.S
 			}
 		}
 	}
-	b.add(last, r.checkPath()...)
-	b.add(nil, plain("SET LOCAL SESSION AUTHORIZATION DEFAULT", "SET LOCAL ROLE "+r.role)...)
+	if !inert {
+		b.add(last, r.checkPath()...)
+		b.add(nil, plain("SET LOCAL SESSION AUTHORIZATION DEFAULT", "SET LOCAL ROLE "+r.role)...)
+	}
 	switch {
 	case r.Rehearse:
 		b.add(nil, sqltext.Stmt("SET CONSTRAINTS ALL IMMEDIATE"))
@@ -209,7 +234,7 @@ func (r *run) checkPath() []sqltext.Statement {
 	if r.File.Track == source.Global {
 		return nil
 	}
-	return []sqltext.Statement{sqltext.Stmt(pathCheck, strings.ReplaceAll(r.path, `"`, ""))}
+	return []sqltext.Statement{sqltext.Stmt(pathCheck + sqltext.Literal(strings.ReplaceAll(r.path, `"`, "")) + ")::int")}
 }
 
 func (r *run) commandSQL(c *source.Command) string {

@@ -1,10 +1,12 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
 	"maps"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -50,15 +52,16 @@ func (p progress) statement(schema, track string) sqltext.Statement {
 	return sqltext.Stmt("COMMENT ON TABLE " + historyTable(schema, track) + " IS " + sqltext.Literal(progressPrefix+string(text)))
 }
 
-// ReadHistory returns the statements whose replies ParseHistory takes. They
-// fail if the schema or a table is missing.
-func ReadHistory(schema string, tracks []string) []sqltext.Statement {
+// ReadHistory returns the statements whose replies ParseHistory takes. They fail
+// if the schema or a table is missing. withProgress costs as much again, and may
+// be left off where no file can be half applied.
+func ReadHistory(schema string, tracks []string, withProgress bool) []sqltext.Statement {
 	var statements []sqltext.Statement
 	for _, track := range tracks {
-		table := historyTable(schema, track)
-		statements = append(statements,
-			sqltext.Stmt("SELECT id, version_id, is_applied FROM "+table),
-			sqltext.Stmt("SELECT pg_catalog.obj_description($1::regclass, 'pg_class')", table))
+		statements = append(statements, sqltext.Stmt("SELECT id, version_id, is_applied FROM "+historyTable(schema, track)))
+	}
+	for i := 0; withProgress && i < len(tracks); i++ {
+		statements = append(statements, sqltext.Stmt("SELECT pg_catalog.obj_description($1::regclass, 'pg_class')", historyTable(schema, tracks[i])))
 	}
 	return statements
 }
@@ -68,12 +71,15 @@ func ParseHistory(tracks []string, replies []Reply) (History, error) {
 	h := History{progress: map[string]progress{}}
 	versions := map[string][]int64{}
 	for i, track := range tracks {
-		applied, err := AppliedVersions(replies[2*i])
+		applied, err := AppliedVersions(replies[i])
 		if err != nil {
 			return h, err
 		}
 		versions[track] = applied
-		if text, ok := strings.CutPrefix(replies[2*i+1].Value(), progressPrefix); ok {
+		if len(replies) == len(tracks) {
+			continue
+		}
+		if text, ok := strings.CutPrefix(replies[len(tracks)+i].Value(), progressPrefix); ok {
 			var p progress
 			if err := json.Unmarshal([]byte(text), &p); err != nil {
 				return h, fmt.Errorf("the comment on %s is damaged: %w", source.HistoryTable(track), err)
@@ -95,24 +101,23 @@ func ParseHistory(tracks []string, replies []Reply) (History, error) {
 // a version counts, since old releases of goose recorded a rollback as a new row.
 func AppliedVersions(rows Reply) ([]int64, error) {
 	type entry struct {
-		id      int64
-		applied bool
+		version, id int64
+		applied     bool
 	}
-	last := make(map[int64]entry, len(rows))
-	for _, row := range rows {
+	entries := make([]entry, len(rows))
+	for i, row := range rows {
 		id, idErr := strconv.ParseInt(row[0], 10, 64)
 		version, err := strconv.ParseInt(row[1], 10, 64)
 		if idErr != nil || err != nil {
 			return nil, fmt.Errorf("the history table holds a row that goose did not write: %q", row)
 		}
-		if seen, ok := last[version]; !ok || id > seen.id {
-			last[version] = entry{id, row[2] == "t"}
-		}
+		entries[i] = entry{version, id, row[2] == "t"}
 	}
-	var versions []int64
-	for version, e := range last {
-		if e.applied && version > 0 {
-			versions = append(versions, version)
+	slices.SortFunc(entries, func(a, b entry) int { return cmp.Or(cmp.Compare(a.version, b.version), cmp.Compare(a.id, b.id)) })
+	versions := make([]int64, 0, len(entries))
+	for i, e := range entries {
+		if last := i == len(entries)-1 || entries[i+1].version != e.version; last && e.applied && e.version > 0 {
+			versions = append(versions, e.version)
 		}
 	}
 	return versions, nil
@@ -120,7 +125,7 @@ func AppliedVersions(rows Reply) ([]int64, error) {
 
 // LoadHistory reads a schema's history.
 func (s *Session) LoadHistory(ctx context.Context, schema string, tracks []string) (History, error) {
-	replies, err := s.Send(ctx, ReadHistory(schema, tracks)...)
+	replies, err := s.Send(ctx, ReadHistory(schema, tracks, true)...)
 	if err != nil {
 		return History{}, err
 	}

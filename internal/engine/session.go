@@ -55,16 +55,20 @@ func (r Reply) Value() string {
 	return r[0][0]
 }
 
-// Send runs statements in one round trip. It returns a reply for each that
-// succeeded, so their number is the index of the one that failed.
+// Send runs statements in one round trip and, unless they say otherwise, one
+// transaction. It returns a reply for each that succeeded, so their number is the
+// index of the one that failed, unless that one could not be parsed.
 func (s *Session) Send(ctx context.Context, statements ...sqltext.Statement) ([]Reply, error) {
 	return s.send(ctx, statements, true)
 }
 
 func (s *Session) send(ctx context.Context, statements []sqltext.Statement, keepRows bool) ([]Reply, error) {
+	if len(statements) == 0 {
+		return nil, nil
+	}
 	s.clean = false
 	replies := make([]Reply, 0, len(statements))
-	results := s.PgConn().ExecBatch(ctx, sqltext.Batch(statements))
+	results := s.PgConn().Exec(ctx, sqltext.Script(statements))
 	for results.NextResult() {
 		var reply Reply
 		rows := results.ResultReader()
@@ -94,7 +98,7 @@ func plain(sqls ...string) []sqltext.Statement {
 	return statements
 }
 
-// reset is DISCARD ALL, less the locks and the cached plans of the registry's functions.
+// reset is DISCARD ALL, less the locks and the cached plans of the registry's procedures.
 var reset = plain("CLOSE ALL", "SET SESSION AUTHORIZATION DEFAULT", "RESET ROLE", "RESET ALL",
 	"DEALLOCATE ALL", "UNLISTEN *", "DISCARD TEMP", "DISCARD SEQUENCES")
 

@@ -21,21 +21,28 @@ func LostClaim(err error) bool {
 
 func number(n int64) string { return strconv.FormatInt(n, 10) }
 
-// Claim returns a statement that claims row if the SQL condition holds. It
-// yields -1 if not, 0 if the row or the controls have changed since they were
-// read, and else the claim's version. A controls of 0 matches any.
+// Claim returns a transaction that claims row if the SQL condition holds. Its
+// statement at ClaimReply yields -1 if not, 0 if the row or the controls have
+// changed since they were read, and else the claim's version. A controls of 0 matches any.
 //
 // The claim is not flushed to disk: a crash that loses it ends its session too.
-func (r *Registry) Claim(row *Row, condition string, controls int64, by string, pid uint32) sqltext.Statement {
-	return sqltext.Stmt("SELECT CASE WHEN "+condition+" THEN coalesce("+r.quoted+
-		".tenant_claim($1, $2, $3, $4, $5, $6, $7, $8), 0) ELSE -1 END, pg_catalog.set_config('synchronous_commit', 'off', true)",
-		row.ID, number(row.Serial), number(row.Version), row.Status, strconv.FormatBool(row.Paused), number(controls), by, number(int64(pid)))
+func (r *Registry) Claim(row *Row, condition string, controls int64, by string, pid uint32) []sqltext.Statement {
+	return []sqltext.Statement{
+		sqltext.Stmt("BEGIN"), sqltext.Stmt("SET LOCAL synchronous_commit = off"),
+		sqltext.Stmt("CALL "+r.quoted+".tenant_claim(NULL, "+condition+", $1, $2, $3, $4, $5, $6, $7, $8)",
+			row.ID, number(row.Serial), number(row.Version), row.Status, strconv.FormatBool(row.Paused), number(controls), by, number(int64(pid))),
+		sqltext.Stmt("COMMIT"),
+	}
 }
+
+// ClaimReply is the index of the statement of Claim's that answers.
+const ClaimReply = 2
 
 // Advance returns statements that move a claimed row to a stored set and check
 // the checksums of the files that got it there. They fail if the claim is lost.
-// The last yields the version of the controls, or 0 if the run should stop.
-func (r *Registry) Advance(row *Row, to source.Set, applied []*source.File, done bool) []sqltext.Statement {
+// The last yields the version of the controls, or 0 if the run should stop. done
+// releases the claim, and tidy says that no file is left half applied.
+func (r *Registry) Advance(row *Row, to source.Set, applied []*source.File, done, tidy bool) []sqltext.Statement {
 	var track string
 	var versions, names, checksums []string
 	for _, f := range applied {
@@ -47,13 +54,13 @@ func (r *Registry) Advance(row *Row, to source.Set, applied []*source.File, done
 	if len(applied) == 0 && to.ID() != row.Set.ID() {
 		statements = append(statements, sqltext.Stmt("SELECT pg_catalog.pg_notify($1, $2)", r.channel, newsOf(row.ID)))
 	}
-	return append(statements, sqltext.Stmt("SELECT "+r.quoted+".tenant_advance($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
+	return append(statements, sqltext.Stmt("CALL "+r.quoted+".tenant_advance(NULL, $1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)",
 		row.ID, number(row.Serial), number(row.Version), row.Status, number(to.ID()), number(to.Version()),
-		track, sqltext.Array(versions), sqltext.Array(names), sqltext.Array(checksums), strconv.FormatBool(done)))
+		track, sqltext.Array(versions), sqltext.Array(names), sqltext.Array(checksums), strconv.FormatBool(done), strconv.FormatBool(tidy)))
 }
 
 // Run runs statements from Claim or Advance on the registry's own connections,
-// for a tenant in another database. It returns the last one's first value.
+// for a tenant in another database. It returns the last value that they yield.
 func (r *Registry) Run(ctx context.Context, statements ...sqltext.Statement) (string, error) {
 	ctx, cancel := context.WithTimeout(ctx, r.timeout)
 	defer cancel()
@@ -62,11 +69,14 @@ func (r *Registry) Run(ctx context.Context, statements ...sqltext.Statement) (st
 		return "", err
 	}
 	defer conn.Release()
-	results, err := conn.Conn().PgConn().ExecBatch(ctx, sqltext.Batch(statements)).ReadAll()
-	if err != nil {
-		return "", err
+	results, err := conn.Conn().PgConn().Exec(ctx, sqltext.Script(statements)).ReadAll()
+	var answer string
+	for _, result := range results {
+		if len(result.Rows) > 0 {
+			answer = string(result.Rows[0][0])
+		}
 	}
-	return string(results[len(results)-1].Rows[0][0]), nil
+	return answer, err
 }
 
 // Blocked records whom a claimed row's migration is waiting for.

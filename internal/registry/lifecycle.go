@@ -92,11 +92,9 @@ func (r *Registry) Chores(ctx context.Context) ([]*Row, error) {
 		UNION ALL SELECT tenant_id FROM @.tenant_move WHERE step NOT IN ('done', 'undone'))`)
 }
 
-// Admit returns an SQL expression that lets a transaction of a tenant in shared
-// tables begin, and fails if the tenant is no longer active.
-func (r *Registry) Admit(id string, serial int64) string {
-	return r.quoted + ".tenant_admit(" + sqltext.Literal(id) + ", " + number(serial) + ")"
-}
+// Admit names the function that lets a transaction of a tenant in shared tables
+// begin. It takes the ID and the serial, and fails if the tenant is no longer active.
+func (r *Registry) Admit() string { return r.quoted + ".tenant_admit" }
 
 // Drain returns a statement that waits for the transactions that Admit let in.
 func Drain(serial int64) sqltext.Statement {

@@ -50,14 +50,14 @@ var ErrNotFound = errors.New("no such tenant")
 type Row struct {
 	ID, Schema, State, Status, Plan, Isolation, Role string
 	cluster.Place
-	SchemaVersion, Version, Serial int64
-	Wave, Retries                  int
-	Fresh, Paused, Moving, Fenced  bool
-	CreatedAt, ClaimedAt           time.Time
-	ClaimedBy                      string
-	BlockedBy                      []int32
-	Failure                        *Failure
-	FailedKeys                     []string
+	SchemaVersion, Version, Serial      int64
+	Wave, Retries                       int
+	Fresh, Tidy, Paused, Moving, Fenced bool
+	CreatedAt, ClaimedAt                time.Time
+	ClaimedBy                           string
+	BlockedBy                           []int32
+	Failure                             *Failure
+	FailedKeys                          []string
 	// RetryIn is what remains of the pause after a transient error.
 	RetryIn time.Duration
 
@@ -91,14 +91,14 @@ func (r *Row) Unit() *Row {
 func (r *Row) IsTenant() bool { return r.ID[0] != ' ' }
 
 const rowColumns = `t.id, t.schema_name, coalesce(t.state, ''), t.status, t.plan, t.isolation, t.role_name, t.server, t.database,
-	t.schema_version, t.version, t.serial, t.wave, t.retries, t.fresh, t.paused, t.moving, t.fenced,
+	t.schema_version, t.version, t.serial, t.wave, t.retries, t.fresh, t.tidy, t.paused, t.moving, t.fenced,
 	t.created_at, coalesce(t.claimed_at, t.created_at), coalesce(t.claimed_by, ''), t.blocked_by, t.failure, t.failed_keys,
 	greatest(t.retry_at - now(), '0'), coalesce(t.set_id, 0), coalesce(t.host_id, '')`
 
 func scanRow(row pgx.CollectableRow) (*Row, error) {
 	var t Row
 	return &t, row.Scan(&t.ID, &t.Schema, &t.State, &t.Status, &t.Plan, &t.Isolation, &t.Role, &t.Server, &t.Database,
-		&t.SchemaVersion, &t.Version, &t.Serial, &t.Wave, &t.Retries, &t.Fresh, &t.Paused, &t.Moving, &t.Fenced,
+		&t.SchemaVersion, &t.Version, &t.Serial, &t.Wave, &t.Retries, &t.Fresh, &t.Tidy, &t.Paused, &t.Moving, &t.Fenced,
 		&t.CreatedAt, &t.ClaimedAt, &t.ClaimedBy, &t.BlockedBy, &t.Failure, &t.FailedKeys, &t.RetryIn, &t.setID, &t.hostID)
 }
 
@@ -136,9 +136,9 @@ func (r *Registry) row(ctx context.Context, sql string, args ...any) (*Row, erro
 	return rows[0], nil
 }
 
-// Get returns one row, or ErrNotFound.
+// Get returns one row, or ErrNotFound. Requests wait for it, so it is prepared.
 func (r *Registry) Get(ctx context.Context, id string) (*Row, error) {
-	return r.row(ctx, "SELECT "+rowColumns+" FROM @.tenant t WHERE id = $1", id)
+	return r.row(ctx, "SELECT "+rowColumns+" FROM @.tenant t WHERE id = $1", pgx.QueryExecModeCacheStatement, id)
 }
 
 // Filter selects tenants. Its zero fields select all.

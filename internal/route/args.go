@@ -31,7 +31,7 @@ func screen(sql string, inTx bool) error {
 		case c.Starts("SET", "LOCAL"), c.Starts("SET", "TRANSACTION"), c.Starts("SET", "CONSTRAINTS"), inTx && c.Starts("ROLLBACK") && c.Has("TO"):
 		case c.Starts("BEGIN"), c.Starts("START"), c.Starts("COMMIT"), c.Starts("END"), c.Starts("ROLLBACK"), c.Starts("ABORT"):
 			return errors.New("tenantmig: start and end transactions with Begin, Commit and Rollback, not in SQL")
-		case c.Starts("SET"), c.Starts("RESET"), c.Starts("DISCARD"), c.Starts("PREPARE"), c.Starts("LISTEN"),
+		case c.Starts("SET"), c.Starts("RESET"), c.Starts("DISCARD"), c.Starts("PREPARE"), c.Starts("DEALLOCATE"), c.Starts("LISTEN"),
 			c.Starts("DECLARE") && c.Has("HOLD") && !c.Has("WITHOUT"):
 			return fmt.Errorf("tenantmig: this %s would outlive the transaction, on a connection that other tenants use; for a setting, use SET LOCAL after Begin",
 				strings.ToUpper(c.Head[0].Text))
@@ -141,14 +141,15 @@ func (l *lease) describe(ctx context.Context, sql string) (*pgconn.StatementDesc
 	}
 	pipeline := conn.StartPipeline(ctx)
 	defer pipeline.Close()
-	for _, statement := range l.prelude {
-		pipeline.SendQueryParams(statement, nil, nil, nil, nil)
+	prelude := l.prelude.statements()
+	for _, statement := range prelude {
+		pipeline.SendQueryParams(statement.SQL, nil, nil, nil, nil)
 	}
 	pipeline.SendPrepare("", sql, nil)
 	if err := pipeline.Sync(); err != nil {
 		return nil, turnedAway{err}
 	}
-	for range l.prelude {
+	for range prelude {
 		result, err := pipeline.GetResults()
 		if rows, ok := result.(*pgconn.ResultReader); ok && err == nil {
 			_, err = rows.Close()

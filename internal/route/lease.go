@@ -25,7 +25,7 @@ type gate struct {
 type lease struct {
 	router  *Router
 	target  Target
-	prelude []string
+	prelude prelude
 	gate    *gate
 	slots   *semaphore.Weighted
 	conn    *cluster.Conn
@@ -43,7 +43,7 @@ func (r *Router) lease(ctx context.Context, target Target) (*lease, error) {
 	if limit == 0 {
 		limit = server.QueryConns() - server.QueryConns()/4
 	}
-	l := &lease{router: r, target: target, prelude: r.prelude(target)}
+	l := &lease{router: r, target: target, prelude: r.preludeOf(target)}
 	slots := r.enter(l, limit)
 	if err := slots.Acquire(ctx, 1); err != nil {
 		return nil, l.end(ctx, err)

@@ -7,6 +7,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
 // refused marks an error of the prelude's as safe to try again. Only the
@@ -21,17 +23,24 @@ func refused(err error) error {
 // send runs the prelude and the queries as one implicit transaction, and
 // returns with the results of the queries still to be read.
 func (l *lease) send(ctx context.Context, queries ...*pgx.QueuedQuery) (pgx.BatchResults, error) {
-	batch := &pgx.Batch{QueuedQueries: make([]*pgx.QueuedQuery, 0, len(l.prelude)+len(queries))}
-	for _, statement := range l.prelude {
-		batch.Queue(statement)
-	}
 	bound, err := l.bindAll(ctx, queries)
 	if err != nil {
 		return nil, err
 	}
-	batch.QueuedQueries = append(batch.QueuedQueries, bound...)
+	args := make([]any, len(l.prelude.args))
+	for i, arg := range l.prelude.args {
+		args[i] = arg
+	}
+	prelude := []*pgx.QueuedQuery{{SQL: discardTemp}, {SQL: l.prelude.sql, Arguments: args}}
+	for i := 0; i < len(prelude) && !l.conn.Server.Pooled(); i++ {
+		// pgx prepares it once per connection, and then uses that for the same text.
+		if _, err := l.conn.Prepare(ctx, prelude[i].SQL, prelude[i].SQL); err != nil {
+			return nil, turnedAway{err}
+		}
+	}
+	batch := &pgx.Batch{QueuedQueries: append(prelude, bound...)}
 	results := l.conn.SendBatch(ctx, batch)
-	for range l.prelude {
+	for range prelude {
 		if _, err := results.Exec(); err != nil {
 			_ = results.Close()
 			return nil, refused(err)
@@ -77,7 +86,7 @@ func (l *lease) execScript(ctx context.Context, sql string) (pgconn.CommandTag, 
 	if err := screen(sql, false); err != nil {
 		return pgconn.CommandTag{}, err
 	}
-	prelude := strings.Join(l.prelude, ";") + ";"
+	prelude := sqltext.Script(l.prelude.statements()) + ";"
 	tag, err := l.conn.Exec(ctx, prelude+sql)
 	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok {
 		// An error in the prelude's casts points into it. Admit's has a code of its own.

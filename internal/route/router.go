@@ -2,15 +2,15 @@
 // tenants share.
 //
 // Nothing about a tenant outlives a transaction. The search path, the tenant's
-// ID and its role are set locally, in the same round trip as the query, and no
-// statement is prepared on the server. So a rollback, a cancellation or a pooler
+// ID and its role are set locally, in the same round trip as the query, and none
+// of its statements is prepared on the server. So a rollback, a cancellation or a pooler
 // in transaction mode cannot hand one tenant's settings or types to another.
 package route
 
 import (
 	"context"
 	"errors"
-	"strings"
+	"strconv"
 	"sync"
 	"time"
 
@@ -28,8 +28,9 @@ type Target struct {
 	Schema, Role string
 	// Shape is equal for tenants whose tables should be alike.
 	Shape int64
-	// Admit, if set, is an SQL expression that fails once the tenant is gone.
-	Admit string
+	// Admit, if set, names a function of ID and Serial that fails once the tenant is gone.
+	Admit  string
+	Serial int64
 	// MaxConns of 0 leaves a quarter of the pool to the other tenants.
 	MaxConns         int
 	StatementTimeout time.Duration
@@ -67,28 +68,41 @@ func New(c *cluster.Cluster, directory Directory, shared []string) *Router {
 	return &Router{cluster: c, directory: directory, shared: ", " + sqltext.Path(shared...), gates: map[string]*gate{}}
 }
 
-// prelude returns the statements that make a transaction the target's. The
-// cast fails if the schema is gone, which PostgreSQL would otherwise pass over.
-func (r *Router) prelude(t Target) []string {
-	var b strings.Builder
+// discardTemp comes before each prelude: a temporary table of the last tenant's would shadow this one's tables.
+const discardTemp = "DISCARD TEMP"
+
+// prelude is the query that makes a transaction a tenant's. Its text is the same for most tenants.
+type prelude struct {
+	sql  string
+	args []string
+}
+
+// preludeOf starts with a cast that fails if the schema is gone, which PostgreSQL would otherwise pass over.
+func (r *Router) preludeOf(t Target) prelude {
 	schema := sqltext.Ident(t.Schema)
-	b.WriteString("SELECT " + sqltext.Literal(schema) + "::pg_catalog.regnamespace")
+	p := prelude{
+		sql:  "SELECT $1::pg_catalog.regnamespace IS NULL, pg_catalog.set_config('search_path', $2, true), pg_catalog.set_config('" + TenantSetting + "', $3, true)",
+		args: []string{schema, schema + r.shared, t.ID},
+	}
+	add := func(before, arg, after string) {
+		p.args = append(p.args, arg)
+		p.sql += ", " + before + "$" + strconv.Itoa(len(p.args)) + after
+	}
 	if t.Admit != "" {
-		b.WriteString(", " + t.Admit)
+		add(t.Admit+"($3, ", strconv.FormatInt(t.Serial, 10), ")")
 	}
-	set := func(name, value string) {
-		b.WriteString(", pg_catalog.set_config('" + name + "', " + sqltext.Literal(value) + ", true)")
-	}
-	set("search_path", schema+r.shared)
-	set(TenantSetting, t.ID)
 	if t.StatementTimeout > 0 {
-		set("statement_timeout", cluster.Millis(t.StatementTimeout))
+		add("pg_catalog.set_config('statement_timeout', ", cluster.Millis(t.StatementTimeout), ", true)")
 	}
 	if t.Role != "" {
-		set("role", t.Role)
+		add("pg_catalog.set_config('role', ", t.Role, ", true)")
 	}
-	// A temporary table of the last tenant's would shadow this one's tables.
-	return []string{"DISCARD TEMP", b.String()}
+	return p
+}
+
+// statements returns the whole prelude with its arguments written in.
+func (p prelude) statements() []sqltext.Statement {
+	return []sqltext.Statement{sqltext.Stmt(discardTemp), sqltext.Stmt(p.sql, p.args...)}
 }
 
 // turnedAway marks a failure before any of the caller's SQL ran.

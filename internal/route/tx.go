@@ -4,10 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
 // Begin starts a transaction.
@@ -25,7 +26,7 @@ func (r *Router) BeginTx(ctx context.Context, options pgx.TxOptions) (pgx.Tx, er
 	}
 	var t pgx.Tx
 	err := r.start(ctx, func(l *lease) error {
-		options.BeginQuery = begin + ";" + strings.Join(l.prelude, ";")
+		options.BeginQuery = begin + ";" + sqltext.Script(l.prelude.statements())
 		inner, err := l.conn.BeginTx(ctx, options)
 		if err != nil {
 			return turnedAway{err}

@@ -42,6 +42,7 @@ func refusal(c sqltext.Command, transactional bool) string {
 
 var (
 	fromStdin        = regexp.MustCompile(`(?i)\bfrom\s+stdin\b`)
+	asQuery          = regexp.MustCompile(`(?i)\bas\b`)
 	dropsExtension   = regexp.MustCompile(`(?i)\bdrop\s+extension\b`)
 	createsExtension = regexp.MustCompile(`(?i)\bcreate\s+extension\s+[^;']+`)
 	pathConfig       = regexp.MustCompile(`(?i)^select\s+(pg_catalog\.)?set_config\s*\(\s*'search_path'\s*,\s*'[^']*'\s*,\s*\w+\s*\)$`)
@@ -66,6 +67,11 @@ func setsPath(c sqltext.Command) bool {
 func mentionsPath(text string) bool {
 	text = strings.ToLower(text)
 	return strings.Contains(text, "search_path") || strings.Contains(text, "set_config")
+}
+
+// plainDDL reports a command that defines something, and runs no query of its own.
+func plainDDL(c sqltext.Command) bool {
+	return c.Starts("ALTER") || c.Starts("DROP") || c.Starts("COMMENT") || c.Starts("CREATE") && !asQuery.MatchString(c.Text)
 }
 
 // NeedsNoTransaction reports a command that PostgreSQL refuses in a transaction.

@@ -146,6 +146,7 @@ func (f *File) arrange(commands []located, transactional bool) (Script, error) {
 			fault(c, "this cannot run inside a transaction; move it after the COMMIT")
 		}
 		command := Command{SQL: text, Line: c.line, Number: number, TouchesPath: mentionsPath(text)}
+		command.Inert = !command.TouchesPath && plainDDL(c.Command)
 		shared := transactional || begun != nil || joins == c.statement && step.Kind <= Setting
 		if shared && len(script.Steps) > 0 {
 			last := &script.Steps[len(script.Steps)-1]

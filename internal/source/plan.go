@@ -119,6 +119,8 @@ type Command struct {
 	Line, Number int
 	// TouchesPath marks a command after which the search path must be checked.
 	TouchesPath bool
+	// Inert marks plain DDL, which changes neither the search path nor the role.
+	Inert bool
 }
 
 // Extension is what a CREATE EXTENSION command asks for.
@@ -185,8 +187,12 @@ func (p *Plan) File(track string, version int64) *File {
 func (p *Plan) Pending(set Set) []*File {
 	var pending []*File
 	for _, track := range set.Tracks() {
+		held := set.versions[track]
 		for _, f := range p.tracks[track] {
-			if !set.Has(track, f.Version) {
+			for len(held) > 0 && held[0] < f.Version {
+				held = held[1:]
+			}
+			if len(held) == 0 || held[0] != f.Version {
 				pending = append(pending, f)
 			}
 		}

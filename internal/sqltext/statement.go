@@ -1,26 +1,47 @@
 package sqltext
 
-import "github.com/jackc/pgx/v5/pgconn"
+import (
+	"strconv"
+	"strings"
+)
 
-// Statement is SQL with its parameters in text form. Packages hand these to
-// each other so that several statements can share a round trip.
-type Statement struct {
-	SQL  string
-	Args []string
+// Statement is one whole SQL command. Packages hand these to each other so that
+// several can share a round trip.
+type Statement struct{ SQL string }
+
+// Stmt makes a Statement, with each argument as a literal in place of its $N.
+// The server runs a script of such statements at a fraction of what it spends
+// on parsing, binding and describing them one by one.
+func Stmt(sql string, args ...string) Statement {
+	if len(args) == 0 {
+		return Statement{sql}
+	}
+	var b strings.Builder
+	done, scanner := 0, NewScanner(sql)
+	for token, ok := scanner.Next(); ok; token, ok = scanner.Next() {
+		if token.Text == "$" {
+			number, _ := scanner.Next()
+			n, _ := strconv.Atoi(number.Text)
+			b.WriteString(sql[done:token.Offset])
+			b.WriteString(Literal(args[n-1]))
+			done = number.Offset + len(number.Text)
+		}
+	}
+	b.WriteString(sql[done:])
+	return Statement{b.String()}
 }
 
-// Stmt makes a Statement.
-func Stmt(sql string, args ...string) Statement { return Statement{SQL: sql, Args: args} }
+// Separator stands between the statements of a script. It also ends a line comment.
+const Separator = "\n;"
 
-// Batch puts statements into one round trip.
-func Batch(statements []Statement) *pgconn.Batch {
-	batch := &pgconn.Batch{}
-	for _, statement := range statements {
-		var args [][]byte
-		for _, arg := range statement.Args {
-			args = append(args, append([]byte{}, arg...))
+// Script joins statements for one round trip.
+func Script(statements []Statement) string {
+	var b strings.Builder
+	for i, statement := range statements {
+		if i > 0 {
+			b.WriteString(Separator)
 		}
-		batch.ExecParams(statement.SQL, args, nil, nil, nil)
+		b.WriteString(statement.SQL)
 	}
-	return batch
+	return b.String()
 }
