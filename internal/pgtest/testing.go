@@ -22,19 +22,44 @@ type lazyServer struct {
 
 var first, second = &lazyServer{}, &lazyServer{options: Options{Private: true}}
 
+func (l *lazyServer) start() (*Server, error) {
+	l.once.Do(func() { l.server, l.err = Start(context.Background(), l.options) })
+	return l.server, l.err
+}
+
 func (l *lazyServer) database(t testing.TB) *DB {
 	t.Helper()
-	l.once.Do(func() { l.server, l.err = Start(context.Background(), l.options) })
-	if l.err != nil {
-		t.Fatal(l.err)
+	server, err := l.start()
+	if err != nil {
+		t.Fatal(err)
 	}
-	return NewOn(t, l.server)
+	return NewOn(t, server)
+}
+
+// examples holds the databases that Run drops, as examples have no clean-up of their own.
+var examples []*Database
+
+// ExampleURL returns the URL of a fresh database for a runnable example, or panics.
+func ExampleURL() string {
+	server, err := first.start()
+	if err != nil {
+		panic(err)
+	}
+	d, err := server.NewDatabase(context.Background())
+	if err != nil {
+		panic(err)
+	}
+	examples = append(examples, d)
+	return d.URL
 }
 
 // Run runs a package's tests, stops the servers that they shared, and returns
 // the exit code. Call it from TestMain.
 func Run(m *testing.M) int {
 	code := m.Run()
+	for _, d := range examples {
+		_ = d.Drop(context.Background())
+	}
 	for _, l := range []*lazyServer{first, second} {
 		if l.server == nil {
 			continue

@@ -1,0 +1,85 @@
+// Package docs holds the manual, and tests that keep it true.
+package docs
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"reflect"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/tenantmig/tenantmig"
+)
+
+func read(t *testing.T, path string) string {
+	text, err := os.ReadFile(path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return string(text)
+}
+
+func pages() []string {
+	paths, _ := filepath.Glob("*.md")
+	return append(paths, "../README.md", "../CONTRIBUTING.md")
+}
+
+// setting is what a sample may take for granted.
+const setting = `package sample
+import ("context"; "database/sql"; "io/fs"; "net/http"; "os"; "testing"; "time"; "github.com/pressly/goose/v3"; "MODULE"; "MODULE/admin"; "MODULE/cli"; "MODULE/tenantmigtest")
+var (
+	ctx context.Context; m *tenantmig.Migrator; config tenantmig.Config; files fs.FS; err error; tenant tenantmig.Tenant
+	w http.ResponseWriter; mux *http.ServeMux; t *testing.T; verifiedTenant func(*http.Request) (string, error)
+	_ = []any{sql.ErrNoRows, os.Args, time.Second, goose.TypeGo, admin.New, cli.Main, tenantmigtest.New}
+)
+`
+
+func TestTheGoSamplesCompile(t *testing.T) {
+	program := strings.ReplaceAll(setting, "MODULE", "github.com/tenantmig/tenantmig")
+	quickstart := 0
+	for _, page := range pages() {
+		for _, sample := range regexp.MustCompile("(?s)```go\n(.*?)```").FindAllStringSubmatch(read(t, page), -1) {
+			if !strings.HasPrefix(sample[1], "package main") {
+				program += fmt.Sprintf("func _() {\n//line %s:1\n%s\n_, _, _ = config, tenant, err\n}\n", page, sample[1])
+			} else if strings.HasSuffix(read(t, "../examples/quickstart/main.go"), sample[1]) {
+				quickstart++
+			}
+		}
+	}
+	if quickstart != 1 {
+		t.Error("the README's program is not examples/quickstart")
+	}
+	path := filepath.Join(t.TempDir(), "sample.go")
+	if err := os.WriteFile(path, []byte(program), 0o644); err != nil {
+		t.Fatal(err)
+	}
+	if out, err := exec.Command("go", "build", path).CombinedOutput(); err != nil {
+		t.Fatalf("%v\n%s", err, out)
+	}
+}
+
+func TestLinksLeadSomewhere(t *testing.T) {
+	for _, page := range pages() {
+		for _, link := range regexp.MustCompile(`\]\(([^:)#]*)(?:#([^)]+))?\)`).FindAllStringSubmatch(read(t, page), -1) {
+			target := page
+			if link[1] != "" {
+				target = filepath.Join(filepath.Dir(page), link[1])
+			}
+			_, err := os.Stat(target)
+			if err != nil || link[2] != "" && !strings.Contains(strings.ToLower(strings.ReplaceAll(read(t, target), " ", "-")), "#-"+link[2]+"\n") {
+				t.Errorf("%s: %s leads nowhere", page, link[0])
+			}
+		}
+	}
+}
+
+func TestEverySettingIsDocumented(t *testing.T) {
+	for field := range reflect.TypeFor[tenantmig.Config]().Fields() {
+		if !strings.Contains(read(t, "configuration.md"), "`"+field.Name+"`") {
+			t.Errorf("configuration.md lacks %s", field.Name)
+		}
+	}
+}
