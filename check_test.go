@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/tenantmig/tenantmig"
+	"github.com/tenantmig/tenantmig/internal/pgtest"
 )
 
 func (f *fleet) grant(attributes string) { f.Admin("ALTER ROLE " + f.Name + " " + attributes) }
@@ -146,14 +147,15 @@ func TestDriftGroupsTenantsByTheirDifference(t *testing.T) {
 
 func TestNewTenantsStartFromAVerifiedSnapshot(t *testing.T) {
 	f := newFleet(t)
+	dev := fleetOn(t, pgtest.NewDumpable(t))
 	covered := rich().then("CREATE EXTENSION citext;\nCREATE TABLE seeds (id serial, name citext, tenant_id text);\n" +
 		"INSERT INTO seeds (name) VALUES (E'two\\r\\nlines; \\\\ it''s'), (E'\\n\\\\restrict x\\n');\nSELECT nextval('public.gate');\n" + policy("seeds"))
-	f.fails(second(f.connect(covered).Fleet().Snapshot(f.ctx, tenantmig.SnapshotOptions{})), tenantmig.ErrRefused, "3_step.sql changes")
+	f.fails(second(dev.connect(covered).Fleet().Snapshot(f.ctx, tenantmig.SnapshotOptions{})), tenantmig.ErrRefused, "3_step.sql changes")
 
 	covered["3_step.sql"] = strings.Replace(covered["3_step.sql"], "SELECT nextval('public.gate');", "", 1)
-	text, err := f.connect(covered.then("")).Fleet().Snapshot(f.ctx, tenantmig.SnapshotOptions{To: 3})
+	text, err := dev.connect(covered.then("")).Fleet().Snapshot(f.ctx, tenantmig.SnapshotOptions{To: 3})
 	f.ok(err)
-	f.noScratchIsLeft()
+	dev.noScratchIsLeft()
 	all := covered.then("").with("snapshot.sql", strings.ReplaceAll(string(text), "\n", "\r\n"))
 	var events recorder
 	m := f.open(all, events.hook)
@@ -170,7 +172,8 @@ func TestNewTenantsStartFromAVerifiedSnapshot(t *testing.T) {
 }
 
 func TestASnapshotRefusesWhatTenantsMustNotShare(t *testing.T) {
-	f := newFleet(t)
+	t.Parallel()
+	f := fleetOn(t, pgtest.NewDumpable(t))
 	snapshot := func(migrations files, options ...option) error {
 		return second(f.connect(migrations, options...).Fleet().Snapshot(f.ctx, tenantmig.SnapshotOptions{}))
 	}

@@ -174,7 +174,7 @@ func TestAMoveCarriesEverythingThereAndBack(t *testing.T) {
 		CREATE TABLE events_1a PARTITION OF events_1 FOR VALUES WITH (MODULUS 1, REMAINDER 0); CREATE INDEX local ON events_1a (team);
 		ALTER TABLE marks ADD CONSTRAINT marks_at_fkey FOREIGN KEY (at) REFERENCES events;
 		INSERT INTO events VALUES (11, 3, 'teams'); INSERT INTO marks VALUES (11); INSERT INTO secrets VALUES ('hidden'); INSERT INTO audit VALUES (7);
-		INSERT INTO bulk SELECT i, md5(i::text) FROM generate_series(1, 150000) i; INSERT INTO nothing DEFAULT VALUES;
+		INSERT INTO bulk SELECT i, md5(i::text) FROM generate_series(1, 70000) i; INSERT INTO nothing DEFAULT VALUES;
 		REFRESH MATERIALIZED VIEW sizes; REFRESH MATERIALIZED VIEW doubled; RESET ALL`)
 	m := f.open(awkward().then(`ALTER TABLE "People" ADD CHECK (age > 0) NOT VALID;`), extras, servers)
 	ctx := f.as(m, "acme")

@@ -16,8 +16,8 @@ import (
 	postgres "github.com/fergusstrange/embedded-postgres/v2"
 )
 
-// InstallDir returns the folder whose bin/ holds the PostgreSQL server, or "".
-func InstallDir() string {
+// installDir returns the folder whose bin/ holds the PostgreSQL server, or "".
+func installDir() string {
 	if dir := os.Getenv("TENANTMIG_PG_DIR"); dir != "" {
 		return dir
 	}

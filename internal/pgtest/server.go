@@ -3,6 +3,7 @@
 package pgtest
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,6 +18,8 @@ type Options struct {
 	Durable bool
 	// Private asks for a server that nobody else uses and that can Restart.
 	Private bool
+	// installDir, if set, replaces the search for an installation.
+	installDir string
 }
 
 // Server is a running PostgreSQL server.
@@ -39,7 +42,7 @@ func Start(ctx context.Context, opts Options) (*Server, error) {
 	if !opts.Durable {
 		maps.Copy(settings, map[string]string{"fsync": "off", "full_page_writes": "off"})
 	}
-	if dir := InstallDir(); dir != "" {
+	if dir := cmp.Or(opts.installDir, installDir()); dir != "" {
 		return startEmbedded(ctx, dir, settings)
 	}
 	var dockerErr error

@@ -4,6 +4,9 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -85,6 +88,26 @@ func New(t testing.TB) *DB { return first.database(t) }
 
 // NewSecond is New on another server.
 func NewSecond(t testing.TB) *DB { return second.database(t) }
+
+// NewDumpable is New on a server that the pg_dump on PATH can dump. It refuses
+// newer servers, so for those the test gets one from pg_dump's own installation.
+func NewDumpable(t testing.TB) *DB {
+	t.Helper()
+	db := New(t)
+	if exec.Command("pg_dump", "--schema-only", db.URL).Run() == nil {
+		return db
+	}
+	bin, err := exec.Command("pg_config", "--bindir").Output()
+	if err != nil {
+		t.Fatalf("no pg_dump that can dump the server, and no pg_config: %v", err)
+	}
+	server, err := Start(t.Context(), Options{Private: true, installDir: filepath.Dir(strings.TrimSpace(string(bin)))})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = server.Close() })
+	return NewOn(t, server)
+}
 
 // NewOn gives the test a fresh database on the given server.
 func NewOn(t testing.TB, s *Server) *DB {
