@@ -141,6 +141,8 @@ func (c *claim) apply(ctx context.Context, job engine.Job, done bool) (int64, er
 	advance, together := c.m.registry.Advance(c.row, to, applied, done, !after.HalfApplied()), c.row.Place == cluster.Home
 	if together {
 		job.Guard, job.Last = advance, done
+	} else {
+		job.Guard = handOver(c.row)
 	}
 	reply, err := c.session.Apply(ctx, job)
 	answer := reply.Value()

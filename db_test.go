@@ -92,6 +92,10 @@ func TestSQLThatWouldOutliveItsTransactionIsRefused(t *testing.T) {
 	for _, sql := range []string{"SET search_path = public", "/* c */ begin", "SELECT 1; COMMIT; SELECT 2", "PREPARE p AS SELECT 1", "DECLARE c CURSOR WITH HOLD FOR SELECT 1"} {
 		f.fails(second(m.DB().Exec(a, sql)), nil, "tenantmig:")
 	}
+	f.ok(second(m.DB().Exec(a, "CREATE PROCEDURE p(n int) LANGUAGE plpgsql AS 'BEGIN INSERT INTO applied VALUES (n); IF n > 2 THEN COMMIT; END IF; END'")))
+	f.ok(second(m.DB().Exec(a, "CALL p($1)", 2)))
+	f.fails(second(m.DB().Exec(a, "CALL p($1)", 3)), nil, "2D000")
+	equal(t, f.value(a, m, "SELECT array_agg(v) FROM applied"), "{1,2}")
 	f.ok(second(m.DB().Exec(a, "CREATE TEMP TABLE writes AS SELECT 'secret' AS token; SELECT set_config('search_path', 'public', false)")))
 	equal(t, f.value(b, m, "SELECT count(*) FROM writes"), "0")
 

@@ -101,15 +101,27 @@ func retrying(ctx context.Context, f func() error) error {
 
 // checkDependents refuses if removing the row's data would reach beyond the tenant.
 func (m *Migrator) checkDependents(ctx context.Context, row *registry.Row) error {
-	if row.Database != "" {
+	if unit := row.Unit(); unbuilt(unit) || schemaLost(unit) {
 		return m.cluster.Check(ctx, row.Server)
 	}
 	return m.withSession(ctx, row.Place, func(session *engine.Session) error {
+		if err := mustExist(ctx, session, row); err != nil || row.Database != "" {
+			return err
+		}
 		if row.Host != nil {
 			return refuseDependents(m.sharedRows(row).Dependents(ctx, session))
 		}
 		return refuseDependents(inspect.Dependents(ctx, session.Pgx(), row.Schema))
 	})
+}
+
+// mustExist keeps a wrong URL from passing for work that is already done.
+func mustExist(ctx context.Context, session *engine.Session, row *registry.Row) error {
+	exists, err := transfer.Exists(ctx, session, row.Schema)
+	if err == nil && !exists {
+		return refusef("its schema %q is not on server %q; check that server's URL or, if the schema is really gone, run `tenantmig repair` first", row.Schema, row.Server)
+	}
+	return err
 }
 
 func refuseDependents(dependents []string, err error) error {

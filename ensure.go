@@ -210,8 +210,7 @@ func (m *Migrator) newEntry(row *registry.Row, readAt time.Duration) *entry {
 		e.refusal = unavailable(row.ID, fmt.Errorf("its status is %q", row.Status))
 	case row.Fenced:
 		e.refusal = unavailable(row.ID, errors.New("it is moving"))
-	case unit.State == registry.Failed && unit.Failure != nil && unit.Failure.File == "":
-		// Not a file but the schema itself is at fault, at any version.
+	case schemaLost(unit):
 		e.refusal = tenantError(row.ID, failed(unit))
 	case m.plan == nil && (unbuilt(unit) || suspect(unit)):
 		e.refusal = unavailable(row.ID, errNoMigrations)

@@ -101,6 +101,11 @@ func suspect(row *registry.Row) bool {
 	return row.SchemaVersion != row.Set.Version() || row.State == registry.Pending && !row.Set.Empty()
 }
 
+// schemaLost reports a failure that is not a file's but the schema's own, at any version.
+func schemaLost(row *registry.Row) bool {
+	return row.State == registry.Failed && row.Failure != nil && row.Failure.File == ""
+}
+
 // failedFor reports whether the row has already failed on this very text of its next file.
 func failedFor(row *registry.Row, files []*source.File) bool {
 	if row.State != registry.Failed {

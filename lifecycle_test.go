@@ -9,6 +9,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jackc/pgx/v5"
+
 	"github.com/tenantmig/tenantmig"
 	"github.com/tenantmig/tenantmig/internal/instance"
 )
@@ -176,6 +178,8 @@ func TestSharedTablesAreRefusedOnARoleThatBypassesThePolicies(t *testing.T) {
 	f.grant("NOSUPERUSER BYPASSRLS")
 	refused("BYPASSRLS")
 	f.grant("NOBYPASSRLS")
+	f.in("a", "CREATE MATERIALIZED VIEW @.all_notes AS TABLE @.notes WITH NO DATA")
+	refused("materialized view all_notes")
 	f.in("a", "ALTER TABLE @.notes NO FORCE ROW LEVEL SECURITY")
 	refused("notes needs FORCE")
 	f.in("a", "ALTER TABLE @.notes DISABLE ROW LEVEL SECURITY")
@@ -306,4 +310,27 @@ func TestADeletionOfFiveThousandTablesResumesAfterAKill(t *testing.T) {
 	f.run(m)
 	f.Await("SELECT count(*) = 0 FROM global.tenant")
 	equal(t, f.schemas(), "0")
+}
+
+func TestDeletingSharedRowsTakesThoseThatThePoliciesHide(t *testing.T) {
+	f := newFleet(t)
+	migrations := sharedHistory().then(`CREATE TABLE audit (org bigint, tenant_id bigint);
+ALTER TABLE audit ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
+CREATE POLICY append ON audit FOR INSERT WITH CHECK (true);
+CREATE TABLE tags (folder int REFERENCES folders);`)
+	m := f.open(migrations)
+	f.createShared(m, "7", "8")
+	f.fails(second(m.Tenants().Create(f.ctx, "007", tenantmig.CreateOptions{Isolation: tenantmig.SharedTables})), tenantmig.ErrInvalidTenant, "bigint")
+	ctx := f.as(m, "7")
+	equal(t, must(m.DB().CopyFrom(ctx, pgx.Identifier{"audit"}, []string{"tenant_id"}, pgx.CopyFromRows([][]any{{7}, {8}}))), 2)
+	f.fails(second(m.DB().Exec(ctx, "TRUNCATE audit")), nil, "use DELETE")
+
+	f.ok(second(m.DB().Exec(ctx, "INSERT INTO folders (id) VALUES (5); INSERT INTO tags VALUES (5)")))
+	f.fails(m.Tenants().Delete(f.ctx, "7"), tenantmig.ErrRefused, "table tags")
+	f.ok(second(m.DB().Exec(ctx, "DELETE FROM tags")))
+	f.fails(f.connect(nil, func(c *tenantmig.Config) { c.TenantColumn = "typo" }).Tenants().Delete(f.ctx, "7"), nil, "Config.TenantColumn")
+	f.ok(m.Tenants().Delete(f.ctx, "7"))
+	equal(t, get(f.open(migrations), "8"), "200 3")
+	f.in("8", "ALTER TABLE @.audit DISABLE ROW LEVEL SECURITY")
+	equal(t, f.text("SELECT array_agg(tenant_id) FROM "+f.schema("8")+".audit"), "{8}")
 }

@@ -91,8 +91,9 @@ type mover struct {
 	options        MoveOptions
 	source, target *registry.Row
 	record         *registry.Move
-	// extensions are those that the source uses.
+	// extensions and locale are those that the source uses.
 	extensions []string
+	locale     string
 	stepAt     time.Time
 }
 
@@ -159,7 +160,7 @@ func (v *mover) carry(ctx context.Context) (err error) {
 		return v.withSchema(ctx, v.target, func(to *engine.Session) error {
 			copier := &transfer.Copier{
 				From: from, To: to, Source: v.source.Schema, SourceRole: v.source.Role, Target: v.target.Schema, TargetRole: v.target.Role,
-				Shared: v.config.SharedSchemas, Set: v.source.Set,
+				Shared: v.config.SharedSchemas, Set: v.source.Set, TenantID: v.source.ID, Finish: handOver(v.target),
 			}
 			if err := copier.Prepare(ctx); err != nil {
 				return refuseLoss(err)

@@ -165,7 +165,7 @@ func TestAMoveCarriesEverythingThereAndBack(t *testing.T) {
 	extras := func(c *tenantmig.Config) {
 		c.ExtraMigrations = map[string]fs.FS{"audit": files{"1_a.sql": up + "CREATE TABLE audit (n int);"}.fs()}
 	}
-	f.ok(second(f.open(awkward(), extras).Tenants().Create(f.ctx, "acme", tenantmig.CreateOptions{Extras: []string{"audit"}})))
+	f.ok(second(f.open(awkward(), extras, servers).Tenants().Create(f.ctx, "acme", tenantmig.CreateOptions{Extras: []string{"audit"}})))
 	f.Exec("SET search_path = " + f.schema("acme") + `, extensions; SET app.current_tenant_id = 'hidden';
 		ALTER TABLE "People" DROP age, ADD age int;
 		DELETE FROM teams WHERE id = 2; INSERT INTO teams (name, moods, p) VALUES ('Zoë', '{sad,ok}', '(sad,1)');
@@ -233,6 +233,8 @@ func TestAMoveIsRefusedBeforeItTouchesTheSource(t *testing.T) {
 		"extra column writes.x": {"ALTER TABLE @.writes ADD x int", "ALTER TABLE @.writes DROP x"},
 		"extra grant writes":    {"GRANT SELECT ON @.writes TO PUBLIC", "REVOKE SELECT ON @.writes FROM PUBLIC"},
 		"view report":           {"CREATE VIEW public.report AS TABLE @.writes", "DROP VIEW public.report"},
+		"extra grant writes.id": {"GRANT SELECT (id) ON @.writes TO PUBLIC", "REVOKE SELECT (id) ON @.writes FROM PUBLIC"},
+		"publication changes":   {"CREATE PUBLICATION changes FOR TABLE @.writes", "DROP PUBLICATION changes"},
 		"large objects":         {"INSERT INTO @.writes (blob) VALUES (lo_create(0))", "DELETE FROM @.writes"},
 	} {
 		f.in("acme", c[0])
@@ -303,19 +305,68 @@ func TestTheFenceHoldsAgainstAStaleCacheAndDrainsTransactions(t *testing.T) {
 	m := f.open(history(1), servers, func(c *tenantmig.Config) { c.LockTimeout = time.Minute })
 	deaf := f.open(history(1), servers, func(c *tenantmig.Config) { c.DatabaseURL, c.DirectURL = f.URL, proxy.URL })
 	ctx := f.as(deaf, "acme")
+	// One has written, and one has touched nothing yet. The third is not the library's.
 	writing, idle := must(deaf.DB().Begin(ctx)), must(deaf.DB().Begin(ctx))
 	defer writing.Rollback(ctx)
 	defer idle.Rollback(ctx)
 	must(writing.Exec(ctx, "INSERT INTO writes (token) VALUES ('in flight')"))
-	must(idle.Exec(ctx, "SELECT 'writes'::regclass"))
+	schema := f.schema("acme")
+	outsider := f.Begin("INSERT INTO " + schema + ".writes (token) VALUES ('by hand')")
 	proxy.Silence("tenantmig control")
 
 	moved := background(t, func() error { return second(m.Tenants().Move(f.ctx, "acme", farSchema)) })
-	f.Await("SELECT count(*) = 1 FROM pg_stat_activity WHERE datname = current_database() AND query LIKE 'SELECT l.pid%'")
-	f.fails(second(idle.Exec(ctx, "INSERT INTO writes (token) VALUES ('too late')")), nil, "42P01")
+	f.Await("SELECT count(*) = 1" + sessions + " AND wait_event = 'advisory'")
+	f.fails(second(deaf.DB().Exec(ctx, "INSERT INTO writes (token) VALUES ('too late'); SELECT 1")), tenantmig.ErrUnavailable)
 	f.ok(writing.Commit(ctx))
+	must(idle.Exec(ctx, "INSERT INTO writes (token) VALUES ('late')"))
+	f.ok(idle.Commit(ctx))
+	f.Await("SELECT count(*) = 1" + sessions + " AND query LIKE 'SELECT l.pid%'")
+	f.fails(second(f.Pool.Exec(f.ctx, "INSERT INTO "+schema+".writes (token) VALUES ('too late')")), nil, "42P01")
+	f.ok(outsider.Commit(ctx))
 	f.ok(moved())
-	equal(t, f.value(f.as(m, "acme"), m, "SELECT string_agg(token, ',') FROM writes"), "in flight")
+	equal(t, f.value(f.as(m, "acme"), m, "SELECT string_agg(token, ',' ORDER BY id) FROM writes"), "in flight,by hand,late")
+}
+
+func TestTheFenceEndsATransactionThatOutstaysIt(t *testing.T) {
+	f, _, servers := twoServers(t)
+	m := f.open(history(1), servers, func(c *tenantmig.Config) { c.LockTimeout = 200 * time.Millisecond })
+	f.create(m, "acme")
+	ctx := f.as(m, "acme")
+	tx := must(m.DB().Begin(ctx))
+	defer tx.Rollback(ctx)
+	must(tx.Exec(ctx, "CREATE TABLE unseen AS SELECT 1 AS n"))
+	f.ok(second(m.Tenants().Move(f.ctx, "acme", farSchema)))
+	f.fails(tx.Commit(ctx), tenantmig.ErrUnavailable)
+}
+
+func TestATenantThatGraduatesKeepsItsRightsSettingsAndPolicies(t *testing.T) {
+	f, _, servers := twoServers(t)
+	f.Exec("ALTER DATABASE " + f.Name + " SET timezone = 'Asia/Tokyo'")
+	m := f.open(sharedHistory().then(`CREATE TABLE events (at int) PARTITION BY LIST (at);
+CREATE MATERIALIZED VIEW mine AS SELECT count(*) AS n FROM notes WITH NO DATA;`), servers)
+	f.ok(second(m.Tenants().Create(f.ctx, "acme", tenantmig.CreateOptions{Server: "default"})))
+	ctx := f.as(m, "acme")
+	for i, o := range []tenantmig.MoveOptions{{}, farDatabase, backHome} {
+		f.ok(second(m.DB().Exec(ctx, fmt.Sprintf(`INSERT INTO notes (folder) VALUES (0); REFRESH MATERIALIZED VIEW mine; TRUNCATE writes RESTART IDENTITY;
+			CREATE TABLE events_%d PARTITION OF events FOR VALUES IN (%[1]d); DROP TABLE IF EXISTS events_%d`, i+1, i))))
+		f.ok(second(m.Tenants().Move(f.ctx, "acme", o)))
+		equal(t, f.value(ctx, m, "SELECT n FROM mine"), fmt.Sprint(i+1))
+		equal(t, f.value(ctx, m, "SELECT current_setting('timezone') = 'Asia/Tokyo'"), fmt.Sprint(o.Server != "far"))
+	}
+}
+
+func TestAWrongServerIsNotTakenAtItsWord(t *testing.T) {
+	f, far, servers := twoServers(t)
+	m := f.open(history(1), servers)
+	f.ok(second(m.Tenants().Create(f.ctx, "acme", tenantmig.CreateOptions{Server: "far"})))
+	f.fails(f.connect(nil, serverAt(f.URL)).Tenants().Delete(f.ctx, "acme"), tenantmig.ErrRefused, "check that server's URL")
+
+	far.Exec("CREATE DATABASE " + far.Name + "_latin TEMPLATE template0 ENCODING 'LATIN1' LOCALE 'C'")
+	latin := f.connect(history(1), serverAt(strings.Replace(far.URL, "/"+far.Name+"?", "/"+far.Name+"_latin?", 1)))
+	f.ok(second(m.Tenants().Move(f.ctx, "acme", backHome)))
+	f.fails(second(latin.Tenants().Move(f.ctx, "acme", farSchema)), tenantmig.ErrRefused, "LATIN1")
+	f.open(history(1))
+	f.fails(second(m.Tenants().Move(f.ctx, "acme", farSchema)), tenantmig.ErrRefused, `has no server "far"`)
 }
 
 func TestACopyThatDiffersIsNeverFlipped(t *testing.T) {

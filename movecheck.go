@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
@@ -40,6 +41,15 @@ func (v *mover) check(ctx context.Context) error {
 	case v.plan.Set().Lacks(row.Set) || v.checkExtras(row.Set.Extras()...) != nil:
 		return refusef("it has migrations that this build lacks; move it with the build that has them")
 	}
+	controls, err := v.presence.refresh(ctx)
+	if err != nil {
+		return err
+	}
+	for _, instance := range controls.Instances {
+		if instance.SetID != nil && instance.Overdue < 0 && !slices.Contains(instance.Servers, o.Server) {
+			return refusef("the running instance %s has no server %q, and could not serve the tenant there; add it to Config.Servers first", instance.Name, o.Server)
+		}
+	}
 	if err := v.withSession(ctx, row.Place, func(s *engine.Session) error { return v.checkSource(ctx, s) }); err != nil {
 		return err
 	}
@@ -59,11 +69,31 @@ func (v *mover) checkSource(ctx context.Context, session *engine.Session) (err e
 			return refusef("its database holds things outside its schema, which the move would lose: %s", strings.Join(strays[:min(len(strays), 20)], "; "))
 		}
 	}
+	published, err := session.Send(ctx, sqltext.Stmt(`SELECT string_agg(pubname, ', ') FROM pg_publication p WHERE
+		EXISTS (SELECT FROM pg_publication_rel WHERE prpubid = p.oid AND prrelid = ANY (`+inspect.Relations+`)) OR
+		EXISTS (SELECT FROM pg_publication_namespace WHERE pnpubid = p.oid AND pnnspid = to_regnamespace($1))`, sqltext.Ident(v.source.Schema)))
+	if err != nil {
+		return err
+	}
+	if names := published[0].Value(); names != "" {
+		return refusef("its tables are in the publication %s, and the moved ones would not be; take them out first", names)
+	}
+	if v.locale, err = session.Locale(ctx); err != nil {
+		return err
+	}
 	v.extensions, err = inspect.Extensions(ctx, session.Pgx(), v.source.Schema)
 	return err
 }
 
 func (v *mover) checkTarget(ctx context.Context, session *engine.Session) error {
+	locale, err := session.Locale(ctx)
+	if err != nil {
+		return err
+	}
+	// Systems spell one locale as en_US.UTF-8 or en_US.utf8.
+	if !strings.EqualFold(strings.ReplaceAll(locale, "-", ""), strings.ReplaceAll(v.locale, "-", "")) {
+		return refusef("its text would sort or encode differently: it has %s, and the database of server %q has %s", v.locale, v.options.Server, locale)
+	}
 	replies, err := session.Send(ctx, sqltext.Stmt(`
 		SELECT 'the role needs CREATEDB' FROM pg_roles WHERE rolname = current_user AND $2 <> '' AND NOT (rolcreatedb OR rolsuper)
 		UNION ALL SELECT 'the role needs CREATEROLE' FROM pg_roles WHERE rolname = current_user AND $3 <> '' AND NOT (rolcreaterole OR rolsuper)

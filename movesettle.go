@@ -67,7 +67,10 @@ func (m *Migrator) undo(ctx context.Context, row *registry.Row, record *registry
 			if err := m.registry.BeginUndo(ctx, record); err != nil {
 				return err
 			}
-			return transfer.Rename(ctx, session, fencedName(row), row.Schema)
+			if err := transfer.Rename(ctx, session, fencedName(row), row.Schema); err != nil {
+				return err
+			}
+			return mustExist(ctx, session, row)
 		})
 	}
 	if err == nil {

@@ -84,7 +84,7 @@ func (p *presence) start(ctx context.Context, build *source.Plan) error {
 }
 
 func (p *presence) join(ctx context.Context) error {
-	return p.m.registry.Join(ctx, p.id, p.name, p.build, p.life)
+	return p.m.registry.Join(ctx, p.id, p.name, p.m.cluster.Names(), p.build, p.life)
 }
 
 func (p *presence) stop() error {

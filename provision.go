@@ -6,6 +6,7 @@ import (
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/inspect"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/source"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
@@ -33,8 +34,7 @@ func (m *Migrator) openSession(ctx context.Context, row *registry.Row) (*engine.
 		if now, err := m.registry.Get(ctx, row.ID); err != nil || now.Version != row.Version || now.Serial != row.Serial {
 			return errStale
 		}
-		_, err := session.Send(ctx, sqltext.Stmt("CREATE DATABASE "+sqltext.Ident(row.Database)+" TEMPLATE template0"))
-		return err
+		return session.CreateDatabase(ctx, row.Database)
 	})
 	switch {
 	case err == nil, engine.SQLState(err) == "42P04":
@@ -67,7 +67,7 @@ func (m *Migrator) build(ctx context.Context, session *engine.Session, row *regi
 	}
 	if unbuilt(row) && row.Role != "" {
 		// The role cannot log in, so there is no secret to store. Queries switch to it.
-		add("DO " + sqltext.Literal("BEGIN CREATE ROLE "+role+" NOLOGIN; GRANT "+role+" TO SESSION_USER; EXCEPTION WHEN duplicate_object THEN END"))
+		add(do("BEGIN CREATE ROLE " + role + " NOLOGIN; GRANT " + role + " TO SESSION_USER; EXCEPTION WHEN duplicate_object THEN END").SQL)
 		add("GRANT USAGE ON SCHEMA " + schema + " TO " + role)
 		tables := "SELECT, INSERT, UPDATE, DELETE"
 		if row.Isolation != registry.SharedTables {
@@ -79,9 +79,13 @@ func (m *Migrator) build(ctx context.Context, session *engine.Session, row *regi
 	if unbuilt(row) && row.Database != "" {
 		add("REVOKE ALL ON DATABASE " + sqltext.Ident(row.Database) + " FROM PUBLIC")
 		add("GRANT CONNECT, TEMPORARY ON DATABASE " + sqltext.Ident(row.Database) + " TO " + role)
+		add("GRANT CREATE ON SCHEMA " + schema + " TO " + role)
 	}
 	for _, track := range row.Set.Tracks() {
 		statements = append(append(statements, engine.CreateHistory(row.Schema, track)...), protectHistory(row, track)...)
+	}
+	if unbuilt(row) && row.Database != "" {
+		statements = append(statements, copySettings(session.Server.Control().Config().ConnConfig.Database))
 	}
 	_, err := session.Send(ctx, statements...)
 	if engine.SQLState(err) == "42501" {
@@ -89,6 +93,36 @@ func (m *Migrator) build(ctx context.Context, session *engine.Session, row *regi
 	}
 	return err
 }
+
+// copySettings gives the session's database those settings of another, such as
+// its time zone, that an owner may make.
+func copySettings(from string) sqltext.Statement {
+	return do(sqltext.Stmt(`DECLARE s record; BEGIN
+		FOR s IN SELECT split_part(c, '=', 1) AS name, substr(c, strpos(c, '=') + 1) AS value FROM pg_catalog.pg_db_role_setting, unnest(setconfig) c
+			WHERE setdatabase = (SELECT oid FROM pg_database WHERE datname = coalesce(nullif($1, ''), session_user))
+				AND setrole IN (0, to_regrole(quote_ident(session_user))::oid) ORDER BY setrole LOOP
+			BEGIN
+				PERFORM set_config(s.name, s.value, true);
+				EXECUTE format('ALTER DATABASE %I SET %s FROM CURRENT', current_database(), s.name);
+			EXCEPTION WHEN insufficient_privilege THEN END;
+		END LOOP; END`, from).SQL)
+}
+
+// handOver makes the role of a dedicated database the owner of its tables, so that
+// a tenant that graduates can still add partitions and refresh views.
+func handOver(row *registry.Row) []sqltext.Statement {
+	if row.Database == "" {
+		return nil
+	}
+	// Sequences come last: one that belongs to a table can only follow it.
+	return []sqltext.Statement{do(sqltext.Stmt(`DECLARE r record; BEGIN
+		FOR r IN SELECT oid FROM pg_catalog.pg_class WHERE oid = ANY (`+inspect.Relations+`) AND relkind IN ('r', 'p', 'v', 'm', 'S')
+			AND relowner <> $2::regrole AND relname !~ '^goose_db_version' ORDER BY relkind = 'S' LOOP
+			EXECUTE format('ALTER TABLE %s OWNER TO %s', r.oid::regclass, $2);
+		END LOOP; END`, sqltext.Ident(row.Schema), sqltext.Ident(row.Role)).SQL)}
+}
+
+func do(body string) sqltext.Statement { return sqltext.Stmt("DO " + sqltext.Literal(body)) }
 
 // protectHistory keeps a tenant's role from rewriting its history.
 func protectHistory(row *registry.Row, track string) []sqltext.Statement {

@@ -70,11 +70,10 @@ func (m *Migrator) repair(ctx context.Context, row *registry.Row) (mended bool, 
 		history, err = session.LoadHistory(ctx, row.Schema, row.Set.Tracks())
 		return err
 	})
-	if engine.Transient(err) || errors.Is(err, ErrUnknownServer) {
+	if engine.Transient(err) && engine.SQLState(err) != "3D000" || errors.Is(err, ErrUnknownServer) {
 		return false, err
 	}
-	lostSchema := row.State == registry.Failed && row.Failure != nil && row.Failure.File == ""
-	if err == nil && history.Set.ID() == row.Set.ID() && !suspect(row) && !lostSchema && row.State != registry.Migrating {
+	if err == nil && history.Set.ID() == row.Set.ID() && !suspect(row) && !schemaLost(row) && row.State != registry.Migrating {
 		return false, nil
 	}
 	before := *row

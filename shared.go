@@ -2,13 +2,16 @@ package tenantmig
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 	"time"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
+	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/inspect"
 	"github.com/tenantmig/tenantmig/internal/registry"
+	"github.com/tenantmig/tenantmig/internal/transfer"
 )
 
 // joinSharedTables enters a tenant in the shared schema, which the first one
@@ -20,10 +23,20 @@ func (m *Migrator) joinSharedTables(ctx context.Context, row *registry.Row) erro
 	if err == nil {
 		host, err = m.registry.Get(ctx, registry.SharedID)
 	}
+	if err == nil {
+		err = m.complete(ctx, host, goal{lane: requestLane})
+	}
 	if err != nil {
 		return err
 	}
 	row.Host, row.Schema, row.Role, row.State, row.Fresh = host, host.Schema, "", registry.Available, false
+	err = m.withSession(ctx, cluster.Home, func(session *engine.Session) error { return m.sharedRows(row).CheckID(ctx, session) })
+	if errors.Is(err, transfer.ErrUnfitID) {
+		return fmt.Errorf("%w: %w", ErrInvalidTenant, err)
+	}
+	if err != nil {
+		return err
+	}
 	_, err = m.registry.Insert(ctx, row)
 	return err
 }

@@ -99,6 +99,7 @@ CREATE TABLE tenant_instance (
     id         text PRIMARY KEY,
     name       text NOT NULL,
     set_id     bigint,
+    servers    text[] NOT NULL,
     started_at timestamptz NOT NULL DEFAULT now(),
     expires_at timestamptz NOT NULL
 );

@@ -27,8 +27,7 @@ type Job struct {
 	// Timeout applies unless the file has its own.
 	Timeout time.Duration
 
-	// Guard runs in the transaction that writes the history row. It fails if
-	// the right to write it has been lost.
+	// Guard runs in the transaction that writes the history row, and can abort it.
 	Guard []sqltext.Statement
 	// Last releases the session's locks once the file has committed.
 	Last bool

@@ -53,7 +53,7 @@ func Diff(reference, got Structure) []Difference {
 		_, hasTable := in.Objects[Key{"table", o.Table}]
 		_, hasView := in.Objects[Key{"materialized view", o.Table}]
 		_, hasPlainView := in.Objects[Key{"view", o.Table}]
-		return o.Table != "" && !hasTable && !hasView && !hasPlainView && (key.Name != o.Table || key.Kind == "row security")
+		return o.Table != "" && !hasTable && !hasView && !hasPlainView && (key.Name != o.Table || key.Kind == "row security" || key.Kind == "replica identity")
 	}
 	var differences []Difference
 	seen := map[Key]bool{}

@@ -31,6 +31,9 @@ func Bypasses(ctx context.Context, conn *pgx.Conn, schema, role, column string) 
 			WHERE relkind = 'v' AND NOT coalesce(reloptions && '{security_invoker=true,security_invoker=on,security_invoker=1}', false)
 			AND (o.rolsuper OR o.rolbypassrls OR EXISTS (SELECT FROM t WHERE relrowsecurity AND NOT relforcerowsecurity))
 		UNION ALL
+		SELECT format('materialized view %I would show one tenant''s rows to all', relname) FROM t WHERE relkind = 'm' AND EXISTS (SELECT FROM pg_rewrite w
+			JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = w.oid WHERE w.ev_class = t.oid AND d.refobjid IN (SELECT oid FROM t WHERE relrowsecurity OR relkind = 'v'))
+		UNION ALL
 		SELECT format('no table has both row-level security and the column %I', $3::text) WHERE NOT EXISTS (SELECT FROM t WHERE keyed AND relrowsecurity)`,
 		sqltext.Ident(schema), role, column)
 }

@@ -21,6 +21,8 @@ WITH own AS MATERIALIZED (
     SELECT 'row security', name, concat_ws(' ', CASE WHEN relrowsecurity THEN 'ENABLED' END, CASE WHEN relforcerowsecurity THEN 'FORCED' END), oid
     FROM rel WHERE relrowsecurity OR relforcerowsecurity
     UNION ALL
+    SELECT 'replica identity', name, relreplident::text, oid FROM rel WHERE relkind IN ('r', 'p') AND relreplident <> 'd'
+    UNION ALL
     SELECT 'sequence', name, (SELECT format('%s INCREMENT %s MINVALUE %s MAXVALUE %s START %s%s', format_type(seqtypid, NULL), seqincrement, seqmin, seqmax, seqstart,
             CASE WHEN seqcycle THEN ' CYCLE' END) FROM pg_sequence WHERE seqrelid = rel.oid),
         (SELECT refobjid FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = rel.oid AND refclassid = classid AND deptype IN ('a', 'i') LIMIT 1)
@@ -30,6 +32,7 @@ WITH own AS MATERIALIZED (
     FROM rel, LATERAL (SELECT * FROM pg_attribute WHERE attrelid = rel.oid AND attnum > 0 AND NOT attisdropped OFFSET 0) a, LATERAL (VALUES
         ('column', format_type(atttypid, atttypmod) || coalesce(' COLLATE ' ||
             (SELECT attcollation::regcollation FROM pg_type WHERE oid = atttypid AND typcollation <> attcollation), '')),
+        ('grant', (SELECT string_agg(privilege_type || ' to ' || grantee::regrole, ', ' ORDER BY grantee, privilege_type) FROM aclexplode(attacl))),
         ('not null', CASE WHEN attnotnull THEN '' END),
         ('default', CASE attidentity WHEN 'a' THEN 'ALWAYS AS IDENTITY' WHEN 'd' THEN 'BY DEFAULT AS IDENTITY' ELSE
             CASE WHEN attgenerated <> '' THEN 'GENERATED ' ELSE '' END ||

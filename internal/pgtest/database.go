@@ -33,7 +33,7 @@ func (s *Server) NewDatabase(ctx context.Context) (*Database, error) {
 	name, password := "tm_"+strings.ToLower(rand.Text()[:12]), rand.Text()
 	err = s.exec(ctx,
 		fmt.Sprintf("CREATE ROLE %s LOGIN PASSWORD '%s'", name, password),
-		fmt.Sprintf("CREATE DATABASE %s OWNER %[1]s TEMPLATE template0 ENCODING 'UTF8'", name))
+		fmt.Sprintf("CREATE DATABASE %s OWNER %[1]s TEMPLATE template0 ENCODING 'UTF8' LOCALE 'C' LOCALE_PROVIDER libc", name))
 	if err != nil {
 		return nil, err
 	}

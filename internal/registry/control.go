@@ -32,6 +32,8 @@ type Instance struct {
 	ID        string    `json:"id"`
 	Name      string    `json:"name"`
 	StartedAt time.Time `json:"started_at"`
+	// Servers names those that it can reach.
+	Servers []string `json:"servers"`
 	// Overdue is how many seconds ago it should have reported. It is negative for a live one.
 	Overdue float64 `json:"overdue"`
 	// SetID and Set are the files that its build knows. A tool has no SetID.
@@ -41,7 +43,7 @@ type Instance struct {
 
 const selectControls = `SELECT version, coalesce(paused, ''), halts, min_failures, failure_rate, soak,
 	(SELECT coalesce(json_agg(i ORDER BY started_at), '[]') FROM
-		(SELECT id, name, started_at, extract(epoch FROM now() - expires_at) AS overdue, set_id FROM @.tenant_instance) i)
+		(SELECT id, name, servers, started_at, extract(epoch FROM now() - expires_at) AS overdue, set_id FROM @.tenant_instance) i)
 	FROM @.tenant_control`
 
 // Controls reads the controls.
@@ -93,7 +95,7 @@ func (r *Registry) SetPaused(ctx context.Context, id string, paused bool) error 
 }
 
 // Join enters an instance, which counts as running until it expires. plan is nil for a tool.
-func (r *Registry) Join(ctx context.Context, id, name string, plan *source.Plan, life time.Duration) error {
+func (r *Registry) Join(ctx context.Context, id, name string, servers []string, plan *source.Plan, life time.Duration) error {
 	var setID *int64
 	if plan != nil {
 		if err := r.Store(ctx, plan.Set()); err != nil {
@@ -104,8 +106,8 @@ func (r *Registry) Join(ctx context.Context, id, name string, plan *source.Plan,
 			return err
 		}
 	}
-	_, err := r.exec(ctx, r.pool, `WITH joined AS (INSERT INTO @.tenant_instance VALUES ($1, $2, $3, now(), now() + $4) ON CONFLICT DO NOTHING)
-		UPDATE @.tenant_control SET version = version + 1`, id, name, setID, life)
+	_, err := r.exec(ctx, r.pool, `WITH joined AS (INSERT INTO @.tenant_instance VALUES ($1, $2, $3, $5, now(), now() + $4) ON CONFLICT DO NOTHING)
+		UPDATE @.tenant_control SET version = version + 1`, id, name, setID, life, servers)
 	return err
 }
 

@@ -61,8 +61,7 @@ func Scratch(ctx context.Context, setup Setup) (*Stage, error) {
 		}
 		extensions = slices.Concat(replies[0]...)
 		// Cut off half-way, it could leave a database that Close does not know of.
-		_, err = session.Send(context.WithoutCancel(ctx), sqltext.Stmt("CREATE DATABASE "+name+" TEMPLATE template0"))
-		return err
+		return session.CreateDatabase(context.WithoutCancel(ctx), name)
 	})
 	if engine.SQLState(err) == "42501" {
 		return nil, ErrNoScratch

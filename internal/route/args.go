@@ -18,7 +18,8 @@ import (
 
 // screen refuses SQL that would leave the tenant's transaction, or leave state
 // on the connection for the next tenant. It guards against mistakes, not attacks.
-func screen(sql string, inTx bool) error {
+func (l *lease) screen(sql string) error {
+	inTx := l.conn.PgConn().TxStatus() != 'I'
 	if !strings.Contains(sql, ";") {
 		first, _ := sqltext.NewScanner(sql).Next()
 		if first.Is("SELECT") || first.Is("INSERT") || first.Is("UPDATE") || first.Is("DELETE") || first.Is("WITH") {
@@ -31,6 +32,8 @@ func screen(sql string, inTx bool) error {
 		case c.Starts("SET", "LOCAL"), c.Starts("SET", "TRANSACTION"), c.Starts("SET", "CONSTRAINTS"), inTx && c.Starts("ROLLBACK") && c.Has("TO"):
 		case c.Starts("BEGIN"), c.Starts("START"), c.Starts("COMMIT"), c.Starts("END"), c.Starts("ROLLBACK"), c.Starts("ABORT"):
 			return errors.New("tenantmig: start and end transactions with Begin, Commit and Rollback, not in SQL")
+		case c.Starts("TRUNCATE") && l.target.Admit != "":
+			return errors.New("tenantmig: TRUNCATE ignores row-level security, and would remove every tenant's rows from shared tables; use DELETE")
 		case c.Starts("SET"), c.Starts("RESET"), c.Starts("DISCARD"), c.Starts("PREPARE"), c.Starts("DEALLOCATE"), c.Starts("LISTEN"),
 			c.Starts("DECLARE") && c.Has("HOLD") && !c.Has("WITHOUT"):
 			return fmt.Errorf("tenantmig: this %s would outlive the transaction, on a connection that other tenants use; for a setting, use SET LOCAL after Begin",
@@ -59,7 +62,7 @@ options:
 			break options
 		}
 	}
-	if err := screen(sql, l.conn.PgConn().TxStatus() != 'I'); err != nil || !slices.ContainsFunc(args, needsType) {
+	if err := l.screen(sql); err != nil || !slices.ContainsFunc(args, needsType) {
 		return sql, args, err
 	}
 	oids, err := l.parameterTypes(ctx, sql)

@@ -114,8 +114,8 @@ func (l *lease) explain(ctx context.Context, err error) error {
 	if revoked := l.cause(); revoked != nil {
 		return revoked
 	}
-	// A fence renames the schema, so its tables vanish, and then ends the sessions that still hold them.
-	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && (pgErr.Code == "42P01" || pgErr.Code == "57P01") {
+	// A fence ends the sessions whose transactions outstay it.
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Code == "57P01" {
 		l.router.directory.Forget(l.target.ID)
 		now, refusal := l.router.directory.Resolve(ctx)
 		if refusal != nil {

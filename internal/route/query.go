@@ -3,7 +3,9 @@ package route
 import (
 	"context"
 	"errors"
+	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -38,6 +40,10 @@ func (l *lease) send(ctx context.Context, queries ...*pgx.QueuedQuery) (pgx.Batc
 			return nil, turnedAway{err}
 		}
 	}
+	if slices.ContainsFunc(bound, mayCommit) {
+		// A commit would end the tenant's settings. In an explicit transaction the server refuses it.
+		prelude, bound = append(prelude, &pgx.QueuedQuery{SQL: "BEGIN"}), append(bound, &pgx.QueuedQuery{SQL: "COMMIT"})
+	}
 	batch := &pgx.Batch{QueuedQueries: append(prelude, bound...)}
 	results := l.conn.SendBatch(ctx, batch)
 	for range prelude {
@@ -47,6 +53,11 @@ func (l *lease) send(ctx context.Context, queries ...*pgx.QueuedQuery) (pgx.Batc
 		}
 	}
 	return results, nil
+}
+
+func mayCommit(q *pgx.QueuedQuery) bool {
+	first, _ := sqltext.NewScanner(q.SQL).Next()
+	return first.Is("CALL") || first.Is("DO")
 }
 
 // bindAll binds copies of queries, which keep their callbacks.
@@ -83,16 +94,15 @@ func (r *Router) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.
 }
 
 func (l *lease) execScript(ctx context.Context, sql string) (pgconn.CommandTag, error) {
-	if err := screen(sql, false); err != nil {
+	if err := l.screen(sql); err != nil {
 		return pgconn.CommandTag{}, err
 	}
 	prelude := sqltext.Script(l.prelude.statements()) + ";"
 	tag, err := l.conn.Exec(ctx, prelude+sql)
 	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok {
-		// An error in the prelude's casts points into it. Admit's has a code of its own.
-		if length := int32(len([]rune(prelude))); pgErr.Position > length {
-			pgErr.Position -= length
-		} else if pgErr.Position > 0 || pgErr.Code == "TM003" {
+		pgErr.Position = max(0, pgErr.Position-int32(utf8.RuneCountInString(prelude)))
+		noSchema := pgErr.Code == "3F000" && (strings.Contains(pgErr.Message, l.target.Schema) || strings.Contains(pgErr.Message, fencedOut))
+		if noSchema || pgErr.Code == "TM003" {
 			return tag, refused(err)
 		}
 	}

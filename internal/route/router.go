@@ -10,6 +10,7 @@ package route
 import (
 	"context"
 	"errors"
+	"hash/fnv"
 	"strconv"
 	"sync"
 	"time"
@@ -77,12 +78,25 @@ type prelude struct {
 	args []string
 }
 
-// preludeOf starts with a cast that fails if the schema is gone, which PostgreSQL would otherwise pass over.
+// fencedOut is a schema that does not exist, to fail on.
+const fencedOut = "tenantmig_is_fencing_the_tenant"
+
+// EntryLock is the advisory lock that each transaction in a schema shares. Whoever
+// takes it alone has waited for those that are open, and keeps new ones out.
+func EntryLock(schema string) string {
+	h := fnv.New64a()
+	h.Write([]byte("tenantmig entry " + schema))
+	return strconv.FormatInt(int64(h.Sum64()), 10)
+}
+
+// preludeOf starts with a cast that fails if the schema is being fenced, or is
+// gone, which PostgreSQL would otherwise pass over.
 func (r *Router) preludeOf(t Target) prelude {
 	schema := sqltext.Ident(t.Schema)
 	p := prelude{
-		sql:  "SELECT $1::pg_catalog.regnamespace IS NULL, pg_catalog.set_config('search_path', $2, true), pg_catalog.set_config('" + TenantSetting + "', $3, true)",
-		args: []string{schema, schema + r.shared, t.ID},
+		sql: "SELECT CASE WHEN pg_catalog.pg_try_advisory_xact_lock_shared($4::bigint) THEN $1::text ELSE '" + fencedOut + "' END::pg_catalog.regnamespace IS NULL, " +
+			"pg_catalog.set_config('search_path', $2, true), pg_catalog.set_config('" + TenantSetting + "', $3, true)",
+		args: []string{schema, schema + r.shared, t.ID, EntryLock(t.Schema)},
 	}
 	add := func(before, arg, after string) {
 		p.args = append(p.args, arg)

@@ -137,8 +137,28 @@ func (t *tx) CopyFrom(ctx context.Context, table pgx.Identifier, columns []strin
 	if err := t.usable(ctx); err != nil {
 		return 0, err
 	}
-	n, err := t.Tx.CopyFrom(ctx, table, columns, source)
+	copyFrom := t.Tx.CopyFrom
+	if t.lease.target.Admit != "" {
+		copyFrom = t.copyThroughTemp
+	}
+	n, err := copyFrom(ctx, table, columns, source)
 	return n, t.lease.explain(ctx, err)
+}
+
+// copyThroughTemp is for shared tables: COPY FROM does not work under row-level security.
+func (t *tx) copyThroughTemp(ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (int64, error) {
+	list := sqltext.Path(columns...)
+	if _, err := t.Tx.Exec(ctx, "CREATE TEMP TABLE tenantmig_copy AS SELECT "+list+" FROM "+table.Sanitize()+" WITH NO DATA"); err != nil {
+		return 0, err
+	}
+	if _, err := t.Tx.CopyFrom(ctx, pgx.Identifier{"pg_temp", "tenantmig_copy"}, columns, source); err != nil {
+		return 0, err
+	}
+	tag, err := t.Tx.Exec(ctx, "INSERT INTO "+table.Sanitize()+" ("+list+") OVERRIDING SYSTEM VALUE TABLE pg_temp.tenantmig_copy")
+	if err == nil {
+		_, err = t.Tx.Exec(ctx, "DROP TABLE pg_temp.tenantmig_copy")
+	}
+	return tag.RowsAffected(), err
 }
 
 func (t *tx) Prepare(context.Context, string, string) (*pgconn.StatementDescription, error) {

@@ -23,6 +23,9 @@ type Copier struct {
 	Source, SourceRole string
 	Target, TargetRole string
 	Shared             []string
+	TenantID           string
+	// Finish runs in the target's transaction once that has all its tables.
+	Finish []sqltext.Statement
 	// Set is what both histories must hold.
 	Set source.Set
 
@@ -145,6 +148,9 @@ func (c *Copier) Copy(ctx context.Context, fenced string, report func(Progress) 
 		return fmt.Errorf("restore indexes, constraints and triggers: %w", err)
 	}
 	if err := c.refreshViews(ctx, fenced); err != nil {
+		return err
+	}
+	if _, err := c.To.Send(ctx, c.Finish...); err != nil {
 		return err
 	}
 	if err := c.verifyStructure(ctx, fenced); err != nil {

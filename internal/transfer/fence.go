@@ -5,10 +5,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
+	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/inspect"
+	"github.com/tenantmig/tenantmig/internal/route"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
@@ -31,34 +34,39 @@ func Exists(ctx context.Context, s *engine.Session, schema string) (bool, error)
 	return err == nil && replies[0].Value() != "", err
 }
 
-// holders are the other sessions that use the schema $1: ours in any way, and
-// other roles' if they write. A backup, which only reads, is left alone.
-const holders = ` FROM pg_locks l LEFT JOIN pg_stat_activity a ON a.pid = l.pid
+// writers are the other sessions that write to the schema $1. One that only reads, such as a backup, is left alone.
+const writers = ` FROM pg_locks l LEFT JOIN pg_stat_activity a ON a.pid = l.pid
 	WHERE l.database = (SELECT oid FROM pg_database WHERE datname = current_database()) AND l.relation = ANY (` + inspect.Relations + `)
-		AND l.pid IS DISTINCT FROM pg_backend_pid() AND (l.pid IS NULL OR a.usename IS NOT NULL)
-		AND (a.usename = session_user OR l.mode NOT IN ('AccessShareLock', 'ShareUpdateExclusiveLock'))`
+		AND l.pid IS DISTINCT FROM pg_backend_pid() AND l.mode NOT IN ('AccessShareLock', 'ShareUpdateExclusiveLock')`
 
 // drainLimit bounds the wait for sessions that cannot be ended.
 const drainLimit = 30 * time.Second
 
-// Fence ends all use of a schema by its name. PostgreSQL looks a name up again
-// after it takes a table's lock, so once the schema is renamed no statement can
-// newly reach its tables, however stale its sender. Transactions that already
-// hold them get patience to finish, and are then ended. The fence outlives the process.
+// Fence ends all use of a schema by its name. Open transactions get patience to
+// finish, and are then ended. The fence outlives the process.
+//
+// First the library's own transactions are drained, while the name still works
+// for them. Then the schema is renamed. PostgreSQL looks a name up again after it
+// takes a table's lock, so from then on no statement can newly reach the tables,
+// however stale its sender. Last, whoever else was already writing is drained.
 func Fence(ctx context.Context, s *engine.Session, schema, fenced string, patience time.Duration) error {
+	deadline := time.Now().Add(patience)
+	if err := shutOut(ctx, s, schema, deadline); err != nil {
+		return err
+	}
 	if err := Rename(ctx, s, schema, fenced); err != nil {
 		return err
 	}
-	for start := time.Now(); ; {
-		query := "SELECT l.pid" + holders
-		if time.Since(start) >= patience {
-			query = "SELECT l.pid, CASE WHEN a.usename = session_user THEN pg_terminate_backend(l.pid) END" + holders
+	for {
+		query := "SELECT l.pid" + writers
+		if time.Now().After(deadline) {
+			query = "SELECT l.pid, CASE WHEN a.usename = session_user THEN pg_terminate_backend(l.pid) END" + writers
 		}
 		replies, err := s.Send(ctx, sqltext.Stmt(query, sqltext.Ident(fenced)))
 		if err != nil || len(replies[0]) == 0 {
 			return err
 		}
-		if time.Since(start) > patience+drainLimit {
+		if time.Since(deadline) > drainLimit {
 			if pid := replies[0].Value(); pid != "" {
 				return fmt.Errorf("the session with pid %s, of another role, is still writing to the tenant's tables; end it", pid)
 			}
@@ -68,6 +76,24 @@ func Fence(ctx context.Context, s *engine.Session, schema, fenced string, patien
 		case <-ctx.Done():
 			return ctx.Err()
 		case <-time.After(10 * time.Millisecond):
+		}
+	}
+}
+
+// shutOut takes the schema's entry lock for the rest of the session. Queueing for it already keeps new transactions out.
+func shutOut(ctx context.Context, s *engine.Session, schema string, deadline time.Time) error {
+	key := route.EntryLock(schema)
+	for {
+		statements := []sqltext.Statement{
+			sqltext.Stmt("SET LOCAL lock_timeout = " + cluster.Millis(max(time.Until(deadline), 100*time.Millisecond))),
+			sqltext.Stmt("SELECT pg_advisory_lock($1::bigint)", key),
+		}
+		if time.Now().After(deadline) {
+			statements = slices.Insert(statements, 1, sqltext.Stmt(`SELECT pg_terminate_backend(pid) FROM pg_locks WHERE locktype = 'advisory' AND objsubid = 1
+				AND (classid::bigint << 32 | objid::bigint) = $1::bigint AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`, key))
+		}
+		if _, err := s.Send(ctx, statements...); engine.SQLState(err) != "55P03" || time.Since(deadline) > drainLimit {
+			return err
 		}
 	}
 }

@@ -22,6 +22,9 @@ type SharedRows struct {
 	Column, TenantID string
 }
 
+// ErrUnfitID reports an ID that the shared tables cannot keep apart from others.
+var ErrUnfitID = errors.New("the ID does not suit the shared tables")
+
 const (
 	rowBatch = 2000
 	// keyed selects the tables of schema $1 that have the column $2.
@@ -38,19 +41,45 @@ func (r SharedRows) catalog(sql string) sqltext.Statement {
 	return sqltext.Stmt(sql, sqltext.Ident(r.Schema), r.Column)
 }
 
-// mine is the condition for the tenant's rows of table t. The ID takes the column's type.
+// mine is the condition for the tenant's rows of table t. The ID takes the column's
+// type, so that an index can serve, and must also be spelled as that type spells it.
 func (r SharedRows) mine() string {
-	return "t." + sqltext.Ident(r.Column) + " = " + sqltext.Literal(r.TenantID)
+	column, id := "t."+sqltext.Ident(r.Column), sqltext.Literal(r.TenantID)
+	return column + " = " + id + " AND " + column + "::text = " + id
 }
 
-// Dependents names the tables outside the schema with rows that refer to the tenant's.
+// CheckID refuses an ID that the column's type spells differently, as 007 for a
+// number: the policies would take it for another tenant's.
+func (r SharedRows) CheckID(ctx context.Context, s *engine.Session) error {
+	replies, err := s.Send(ctx, r.enter(), r.catalog("SELECT DISTINCT format_type(atttypid, atttypmod) FROM pg_attribute WHERE attname = $2 AND attrelid IN ("+keyed+")"))
+	if err != nil {
+		return err
+	}
+	for _, name := range slices.Concat(replies[1]...) {
+		spelled, err := s.Send(ctx, sqltext.Stmt("SELECT $1::"+name+"::text", r.TenantID))
+		if engine.Transient(err) {
+			return err
+		}
+		if err != nil || spelled[0].Value() != r.TenantID || name == "citext" && strings.ToLower(r.TenantID) != r.TenantID {
+			return fmt.Errorf("%w: column %s has the type %s, so write the ID exactly as that type prints it", ErrUnfitID, r.Column, name)
+		}
+	}
+	return nil
+}
+
+// Dependents names the tables with rows that refer to the tenant's and are not
+// the tenant's to delete: those outside the schema, and those that lack the column and do not cascade.
 func (r SharedRows) Dependents(ctx context.Context, s *engine.Session) ([]string, error) {
 	replies, err := s.Send(ctx, r.enter(), r.catalog(`SELECT k.conrelid::regclass, k.confrelid::regclass,
 			(SELECT string_agg(format('o.%I = t.%I', a.attname, b.attname), ' AND ') FROM unnest(k.conkey, k.confkey) u (here, there)
 				JOIN pg_attribute a ON a.attrelid = k.conrelid AND a.attnum = here JOIN pg_attribute b ON b.attrelid = k.confrelid AND b.attnum = there)
-		FROM pg_constraint k WHERE k.contype = 'f' AND k.conparentid = 0 AND k.connamespace <> to_regnamespace($1) AND k.confrelid IN (`+keyed+`)`))
+		FROM pg_constraint k WHERE k.contype = 'f' AND k.conparentid = 0 AND k.confrelid IN (`+keyed+`)
+			AND (k.connamespace <> to_regnamespace($1) OR k.confdeltype IN ('a', 'r') AND k.conrelid NOT IN (`+keyed+`))`), r.catalog(keyed))
 	if err != nil {
 		return nil, err
+	}
+	if len(replies[2]) == 0 {
+		return nil, r.noColumn()
 	}
 	var dependents []string
 	for _, key := range replies[1] {
@@ -63,6 +92,10 @@ func (r SharedRows) Dependents(ctx context.Context, s *engine.Session) ([]string
 		}
 	}
 	return dependents, nil
+}
+
+func (r SharedRows) noColumn() error {
+	return fmt.Errorf("no shared table has the column %q, so the tenant's rows cannot be found; set Config.TenantColumn (--tenant-column)", r.Column)
 }
 
 // notOfColumnType reports an ID that the column cannot hold, and so no row has.
@@ -80,13 +113,19 @@ func (r SharedRows) Delete(ctx context.Context, s *engine.Session) error {
 		return err
 	}
 	tables := slices.Concat(replies[1]...)
+	if len(tables) == 0 {
+		return r.noColumn()
+	}
 	// A trigger may write rows of the tenant's to a table that was already emptied.
 	for range 5 {
 		total := 0
 		for _, group := range deletionOrder(tables, replies[2]) {
-			for n := -1; n != 0; total += n {
-				if n, err = r.deleteBatch(ctx, s, group); err != nil {
-					return err
+			// Lifting the policies locks the table for all, so that comes last, for what they hide.
+			for _, unforced := range []bool{false, true} {
+				for n := -1; n != 0; total += n {
+					if n, err = r.deleteBatch(ctx, s, group, unforced); err != nil {
+						return err
+					}
 				}
 			}
 		}
@@ -123,8 +162,8 @@ func deletionOrder(tables []string, references [][]string) []deletion {
 
 // deleteBatch returns how many rows it deleted. The tenant's own referring rows
 // are gone by then, so any further row that a cascade takes is another tenant's.
-func (r SharedRows) deleteBatch(ctx context.Context, s *engine.Session, d deletion) (int, error) {
-	var deletes, counts []string
+func (r SharedRows) deleteBatch(ctx context.Context, s *engine.Session, d deletion, unforced bool) (int, error) {
+	var deletes, counts, left []string
 	for i, table := range d.tables {
 		where := r.mine()
 		if !d.cyclic {
@@ -132,24 +171,34 @@ func (r SharedRows) deleteBatch(ctx context.Context, s *engine.Session, d deleti
 		}
 		deletes = append(deletes, fmt.Sprintf("d%d AS (DELETE FROM %s t WHERE %s RETURNING 1)", i, table, where))
 		counts = append(counts, fmt.Sprintf("(SELECT count(*) FROM d%d)", i))
+		left = append(left, fmt.Sprintf("EXISTS (SELECT FROM %s t WHERE %s)", table, r.mine()))
 	}
-	deleted := r.catalog("SELECT coalesce(sum(pg_stat_get_xact_tuples_deleted(oid)), 0) FROM (" + keyed + ") k")
-	replies, err := s.Send(ctx, sqltext.Stmt("BEGIN"), deleted,
-		sqltext.Stmt("WITH "+strings.Join(deletes, ", ")+" SELECT "+strings.Join(counts, " + ")), deleted)
-	var n [4]int
-	for i, reply := range replies {
-		n[i], _ = strconv.Atoi(reply.Value())
-	}
-	if err == nil && n[3]-n[1] > n[2] {
-		err = fmt.Errorf("deleting its rows from %s would cascade to rows of other tenants that refer to them; change those first", strings.Join(d.tables, ", "))
-	}
+	forced, err := s.Send(ctx, sqltext.Stmt("BEGIN"), sqltext.Stmt(`SELECT format('ALTER TABLE %s NO FORCE ROW LEVEL SECURITY', oid::regclass),
+		format('ALTER TABLE %s FORCE ROW LEVEL SECURITY', oid::regclass) FROM pg_class WHERE relforcerowsecurity AND $2 AND oid = ANY ($1::regclass[])`,
+		sqltext.Array(d.tables), strconv.FormatBool(unforced)))
 	if err != nil {
-		_, rollbackErr := s.Send(ctx, sqltext.Stmt("ROLLBACK"))
-		if notOfColumnType(err) && len(d.tables) == 1 {
-			return 0, rollbackErr
-		}
 		return 0, err
 	}
-	_, err = s.Send(ctx, sqltext.Stmt("COMMIT"))
-	return n[2], err
+	deleted := r.catalog("SELECT coalesce(sum(pg_stat_get_xact_tuples_deleted(oid)), 0) FROM (" + keyed + ") k")
+	replies, err := s.Send(ctx, append(column(forced[1], 0), deleted,
+		sqltext.Stmt("WITH "+strings.Join(deletes, ", ")+" SELECT "+strings.Join(counts, " + ")), sqltext.Stmt("SET CONSTRAINTS ALL IMMEDIATE"), deleted,
+		sqltext.Stmt("SELECT ("+strings.Join(left, " OR ")+")::int"))...)
+	number := func(i int) int {
+		n, _ := strconv.Atoi(replies[len(forced[1])+i].Value())
+		return n
+	}
+	switch tables := strings.Join(d.tables, ", "); {
+	case err != nil:
+	case number(3)-number(0) > number(1):
+		err = fmt.Errorf("deleting its rows from %s would cascade to rows of other tenants that refer to them; change those first", tables)
+	case unforced && number(1) == 0 && number(4) > 0:
+		err = fmt.Errorf("a trigger or rule keeps its rows in %s from being deleted", tables)
+	default:
+		_, err = s.Send(ctx, append(column(forced[1], 1), sqltext.Stmt("COMMIT"))...)
+		return number(1), err
+	}
+	if _, rollbackErr := s.Send(ctx, sqltext.Stmt("ROLLBACK")); notOfColumnType(err) && len(d.tables) == 1 {
+		return 0, rollbackErr
+	}
+	return 0, err
 }

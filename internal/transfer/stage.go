@@ -8,6 +8,7 @@ import (
 
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/inspect"
+	"github.com/tenantmig/tenantmig/internal/route"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
@@ -73,8 +74,8 @@ const (
 			AND (contype = 'f' OR contype = 'c' AND NOT convalidated)`
 	triggersSQL = `SELECT format('ALTER TABLE ONLY %s DISABLE TRIGGER %I', tgrelid::regclass, tgname),
 			format('ALTER TABLE ONLY %s ENABLE %s TRIGGER %I', tgrelid::regclass, CASE tgenabled WHEN 'A' THEN 'ALWAYS' WHEN 'R' THEN 'REPLICA' END, tgname)
-		FROM pg_trigger JOIN pg_class c ON c.oid = tgrelid WHERE tgrelid = ANY (` + inspect.Relations + `) AND relkind = 'r' AND NOT tgisinternal AND tgenabled <> 'D'
-		UNION ALL SELECT format('ALTER TABLE %s DISABLE ROW LEVEL SECURITY', oid::regclass), format('ALTER TABLE %s ENABLE ROW LEVEL SECURITY', oid::regclass)
+		FROM pg_trigger JOIN pg_class c ON c.oid = tgrelid WHERE tgrelid = ANY (` + inspect.Relations + `) AND relkind = 'r' AND NOT tgisinternal AND tgenabled <> 'D'`
+	securitySQL = `SELECT format('ALTER TABLE %s DISABLE ROW LEVEL SECURITY', oid::regclass), format('ALTER TABLE %s ENABLE ROW LEVEL SECURITY', oid::regclass)
 		FROM pg_class WHERE relrowsecurity AND oid = ANY (` + inspect.Relations + `)`
 	// An index is built faster in one go than row by row. One that anything more hangs on is left in place.
 	indexesSQL = `SELECT CASE WHEN k.oid IS NULL THEN format('DROP INDEX %s', indexrelid::regclass) ELSE format('ALTER TABLE %s DROP CONSTRAINT %I', indrelid::regclass, conname) END,
@@ -90,7 +91,7 @@ const (
 // openTarget starts the target's transaction, gives it the source's partitions,
 // and clears the way for COPY. It returns the statements that put things back.
 func (c *Copier) openTarget(ctx context.Context, fenced string, from, to inspect.Structure) (restore []sqltext.Statement, err error) {
-	if _, err := c.To.Send(ctx, sqltext.Stmt("BEGIN")); err != nil {
+	if _, err := c.To.Send(ctx, sqltext.Stmt("BEGIN"), sqltext.Stmt("SELECT set_config($1, $2, true)", route.TenantSetting, c.TenantID)); err != nil {
 		return nil, err
 	}
 	setAside := func(sql, arg string) error {
@@ -110,6 +111,8 @@ func (c *Copier) openTarget(ctx context.Context, fenced string, from, to inspect
 	}
 	schema := sqltext.Ident(c.Target)
 	for _, step := range []func() error{
+		// It comes back last, so that the foreign keys are checked on every row.
+		func() error { return setAside(securitySQL, schema) },
 		func() error { return setAside(commentsSQL, schema) },
 		func() error { return setAside(constraintsSQL, schema) },
 		func() error { return c.matchPartitions(ctx, fenced, from, to) },
