@@ -60,6 +60,9 @@ func (t Tenants) Adopt(ctx context.Context, o AdoptOptions) (Adoption, error) {
 		return result, refusef("there is no migration with the baseline's version %d", o.Baseline)
 	}
 	err = m.life.do(ctx, func(ctx context.Context) error {
+		if err := m.verifyExtensions(ctx, cluster.Place{Server: o.Server}); err != nil {
+			return err
+		}
 		rows, err := m.candidates(ctx, o, &result)
 		for batch := range slices.Chunk(rows, 500) {
 			if err == nil {
@@ -179,7 +182,9 @@ func (m *Migrator) takeHistory(ctx context.Context, session *engine.Session, o A
 	session.Visit(row.Schema)
 	stock, other := source.HistoryTable(source.Common), cmp.Or(o.Table, flyway.HistoryTable)
 	replies, err := session.Send(ctx, sqltext.Stmt(`SELECT to_regclass($2) IS NOT NULL, to_regclass($3) IS NOT NULL,
-			EXISTS (SELECT FROM pg_attribute WHERE attrelid = to_regclass($3) AND attname = 'installed_rank'), cardinality(`+inspect.Relations+`) > 0`,
+			EXISTS (SELECT FROM pg_attribute WHERE attrelid = to_regclass($3) AND attname = 'installed_rank'), cardinality(`+inspect.Relations+`) > 0,
+			has_schema_privilege(to_regnamespace($1), 'CREATE'), CASE WHEN to_regclass($2) IS NULL AND to_regclass($3) IS NULL THEN (SELECT min(attrelid::regclass::text)
+				FROM pg_attribute WHERE attrelid = ANY (`+inspect.Relations+`) AND attname IN ('is_applied', 'installed_rank')) END`,
 		sqltext.Ident(row.Schema), sqltext.Ident(row.Schema, stock), sqltext.Ident(row.Schema, other)))
 	if err != nil {
 		return err
@@ -189,6 +194,10 @@ func (m *Migrator) takeHistory(ctx context.Context, session *engine.Session, o A
 
 	var versions []int64
 	switch {
+	case found[4] != "t":
+		return errors.New("this role cannot create tables in it, and so could not migrate it")
+	case found[5] != "":
+		return fmt.Errorf("it seems to have the history table %s; name that with --table", found[5])
 	case hasOther:
 		if versions, err = m.foreignHistory(ctx, session, sqltext.Ident(row.Schema, other), isFlyway); err != nil {
 			return fmt.Errorf("%s: %w", other, err)

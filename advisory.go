@@ -1,6 +1,7 @@
 package tenantmig
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/source"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
@@ -68,7 +70,10 @@ var errLockLost = errors.New("the connection that held a lock was lost")
 // takes in the home database, or returns errBusy. It keeps that session alive,
 // and ends f's context if it is lost.
 func (m *Migrator) holding(ctx context.Context, condition string, f func(context.Context) error) error {
-	session, err := engine.Open(ctx, m.cluster, cluster.Home)
+	// The caller may hold a connection that another needs, so it must not wait for ever.
+	opening, cancel := context.WithTimeout(ctx, minRegistryTimeout)
+	defer cancel()
+	session, err := engine.Open(opening, m.cluster, cluster.Home)
 	if err != nil {
 		return err
 	}
@@ -100,24 +105,39 @@ func keepAlive(ctx context.Context, session *engine.Session) error {
 // inSlot runs f once this process holds one of the file's concurrency slots.
 // They are locks too, so an instance that dies cannot leak one. It waits for up
 // to patience, and keeps the tenant's session alive meanwhile.
-func (m *Migrator) inSlot(ctx context.Context, session *engine.Session, file *source.File, patience time.Duration, f func(context.Context) error) error {
+func (m *Migrator) inSlot(ctx context.Context, c *claim, file *source.File, patience time.Duration, f func(context.Context) error) error {
 	if file.Concurrency == 0 {
 		return f(ctx)
 	}
 	anySlot := "CASE"
 	for i := range file.Concurrency {
-		name := fmt.Sprint(m.config.RegistrySchema, "\x00", file.Track, "\x00", file.Version, "\x00", strconv.Itoa(i))
-		anySlot += " WHEN " + lockOf("slot", name).try() + " THEN true"
+		slot := lockOf("slot", fmt.Sprint(m.config.RegistrySchema, "\x00", file.Track, "\x00", file.Version, "\x00", strconv.Itoa(i)))
+		anySlot += fmt.Sprintf(" WHEN %s THEN '%d'", slot.try(), slot)
+	}
+	anySlot += " END"
+	try := func() error {
+		if c.row.Place != cluster.Home {
+			return m.holding(ctx, anySlot+" IS NOT NULL", f)
+		}
+		replies, err := c.session.Send(ctx, sqltext.Stmt("SELECT "+anySlot))
+		if err != nil || replies[0].Value() == "" {
+			return cmp.Or(err, errBusy)
+		}
+		if err = f(ctx); err == nil && c.row.State == registry.Migrating {
+			// Otherwise the run is over, and the slot goes with the session's other locks.
+			_, err = c.session.Send(ctx, sqltext.Stmt("SELECT pg_catalog.pg_advisory_unlock($1::bigint)", replies[0].Value()))
+		}
+		return err
 	}
 	for start, tries := time.Now(), 0; ; tries++ {
-		err := m.holding(ctx, anySlot+" END", f)
+		err := try()
 		if !errors.Is(err, errBusy) {
 			return err
 		}
 		if time.Since(start) > patience {
 			return &engine.Failure{File: file, Transient: true, Err: fmt.Errorf("waiting for one of its %d concurrency slots", file.Concurrency)}
 		}
-		if err := errors.Join(sleep(m.life.open, backoff(tries, 10*time.Millisecond, 150*time.Millisecond), nil), keepAlive(ctx, session)); err != nil {
+		if err := errors.Join(sleep(m.life.open, backoff(tries, 10*time.Millisecond, 150*time.Millisecond), nil), keepAlive(ctx, c.session)); err != nil {
 			return err
 		}
 	}

@@ -125,8 +125,8 @@ func (m *Migrator) onStage(ctx context.Context, inPlace, mayBeInPlace bool, f fu
 			stage = rehearse.InPlace(m.rehearsal())
 		}
 		defer func() { err = errors.Join(err, stage.Close()) }()
-		// A fleet's own global migrations are for Open to apply, under its lock.
-		if !inPlace || errors.Is(m.registry.Check(ctx), registry.ErrNotInstalled) {
+		// Only check is promised a throwaway. Elsewhere, global migrations are for Open to apply.
+		if stage.Confined = inPlace && mayBeInPlace; !stage.Confined {
 			if err := stage.MigrateGlobal(ctx); err != nil {
 				return err
 			}

@@ -60,6 +60,35 @@ func TestCheckReportsWhatEachFileWasSeenToDo(t *testing.T) {
 	equal(t, f.text("SELECT concat(to_regnamespace('global'), to_regclass('public.shared'))"), "")
 }
 
+func TestCheckSeesWhatNamesAloneDoNotShow(t *testing.T) {
+	f := newFleet(t)
+	f.grant("CREATEDB")
+	brief, whole := f.findings(files{
+		"1_base.sql":    up + "CREATE TABLE t (a int, b int, c int);\nCREATE INDEX old ON t (b);\nCREATE VIEW v AS SELECT 1 AS x, 2 AS y;\nCREATE TABLE p (n int) PARTITION BY LIST (n);\nCREATE TABLE p1 PARTITION OF p DEFAULT;",
+		"2_replace.sql": up + "ALTER TABLE t DROP a, ADD a int;",
+		"3_part.sql":    up + "DROP TABLE p1;",
+		"4_index.sql":   noTx + "DROP INDEX CONCURRENTLY old;\nCREATE INDEX ON t (b);",
+		"5_view.sql":    up + "DROP VIEW v;\nCREATE VIEW v AS SELECT 1 AS x;",
+		"6_widen.sql":   "-- +tenantmig allow rewrite\n" + up + "ALTER TABLE t ALTER b TYPE numeric(20, 2), ALTER c TYPE text;",
+		"7_grant.sql":   up + "GRANT CREATE ON SCHEMA public TO PUBLIC;",
+		"8_role.sql":    up + "ALTER ROLE CURRENT_USER SET work_mem = '77kB';",
+	}, tenantmig.CheckOptions{})
+	equal(t, brief, "2 error destructive; 3 error destructive; 4 warning blocking-index; 5 error destructive; 7 error outside-schema; 8 error outside-schema; 8 error fails")
+	contains(t, whole, "column t.a", "table p1", "column v.y")
+	equal(t, f.text("SELECT rolconfig FROM pg_roles WHERE rolname = current_user"), "")
+}
+
+func TestDriftInPlaceChangesNothingOutsideItsScratchSchema(t *testing.T) {
+	f := newFleet(t)
+	f.Exec("CREATE TABLE public.plans AS SELECT 1 AS n; CREATE FUNCTION public.f() RETURNS int RETURN 1")
+	f.seed(history(2), "acme")
+	for _, sql := range []string{"DELETE FROM public.plans;", "DROP TABLE public.plans;", "CREATE OR REPLACE FUNCTION public.f() RETURNS int RETURN 2;"} {
+		contains(t, fmt.Sprint(must(f.connect(history(1).then(sql)).Fleet().Drift(f.ctx, tenantmig.DriftOptions{})).Skipped), "was rolled back")
+		equal(t, f.text("SELECT n + public.f() FROM public.plans"), "2")
+	}
+	f.noScratchIsLeft()
+}
+
 func TestCheckWithoutCREATEDBNeedsAThrowawayDatabase(t *testing.T) {
 	f := newFleet(t)
 	f.fails(second(f.connect(history(1)).Fleet().Check(f.ctx, tenantmig.CheckOptions{})), nil, "CREATEDB", "--in-place")
@@ -150,7 +179,7 @@ func TestNewTenantsStartFromAVerifiedSnapshot(t *testing.T) {
 	dev := fleetOn(t, pgtest.NewDumpable(t))
 	covered := rich().then("CREATE EXTENSION citext;\nCREATE TABLE seeds (id serial, name citext, tenant_id text);\n" +
 		"INSERT INTO seeds (name) VALUES (E'two\\r\\nlines; \\\\ it''s'), (E'\\n\\\\restrict x\\n');\nSELECT nextval('public.gate');\n" + policy("seeds"))
-	f.fails(second(dev.connect(covered).Fleet().Snapshot(f.ctx, tenantmig.SnapshotOptions{})), tenantmig.ErrRefused, "3_step.sql changes")
+	f.fails(second(dev.connect(covered).Fleet().Snapshot(f.ctx, tenantmig.SnapshotOptions{})), nil, "3_step.sql", "the rows of public.gate")
 
 	covered["3_step.sql"] = strings.Replace(covered["3_step.sql"], "SELECT nextval('public.gate');", "", 1)
 	text, err := dev.connect(covered.then("")).Fleet().Snapshot(f.ctx, tenantmig.SnapshotOptions{To: 3})

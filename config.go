@@ -68,7 +68,7 @@ type Config struct {
 	// Workers is how many tenants the orchestrator migrates at once. Default 1.
 	Workers int
 
-	// MaxConns bounds this instance's connections to each server. Default 50, at least 12.
+	// MaxConns bounds this instance's connections to each server. Default 50, at least 20.
 	MaxConns int
 	// ConfigurePool may adjust each pool's configuration: TLS, credentials, a tracer, its size.
 	ConfigurePool func(*pgxpool.Config)
@@ -109,7 +109,8 @@ type Server struct {
 }
 
 // Limits restrains each tenant of a plan, on each instance. Zero means no limit,
-// except that one tenant never takes more than three quarters of a pool.
+// except that tenants without a MaxConns share half of a pool for all but their
+// first connection each.
 type Limits struct {
 	// MaxConns caps the connections in use. Further queries wait their turn.
 	MaxConns int

@@ -288,16 +288,16 @@ func TestAPlanCapsConnectionsAndStatements(t *testing.T) {
 	m := f.open(history(1), poolOf(8), func(c *tenantmig.Config) {
 		c.Plans = map[string]tenantmig.Limits{"small": {MaxConns: 1}, "hasty": {StatementTimeout: 50 * time.Millisecond}}
 	})
-	for _, plan := range []string{"small", "hasty", "unlimited"} {
+	for _, plan := range []string{"small", "hasty", "unlimited", "unlimited too"} {
 		f.ok(second(m.Tenants().Create(f.ctx, plan, tenantmig.CreateOptions{Plan: plan})))
 	}
-	for _, id := range []string{"small", "unlimited"} {
+	for _, id := range []string{"small", "unlimited", "unlimited too"} {
 		ctx := f.as(m, id)
 		for range 10 {
 			background(t, func() error { return second(m.DB().Exec(ctx, "SELECT pg_sleep(3600)")) })
 		}
 	}
-	f.awaitSleepers(1 + 6)
+	f.awaitSleepers(1 + 2 + 4)
 	f.fails(second(m.DB().Exec(f.as(m, "hasty"), "SELECT pg_sleep(3600)")), nil, "statement timeout")
-	f.awaitSleepers(1 + 6)
+	f.awaitSleepers(1 + 2 + 4)
 }

@@ -18,7 +18,7 @@ import (
 // flights makes the callers in this process share one migration per schema.
 type flights struct {
 	group singleflight.Group
-	// active holds the IDs in flight, so that a worker can pass them by.
+	// active holds the lane of each ID in flight, so that a worker can pass it by.
 	active sync.Map
 }
 
@@ -53,7 +53,7 @@ func (m *Migrator) flight(row registry.Row, g goal, patient bool) func() (any, e
 			return l, nil
 		}
 		defer m.life.work.Done()
-		m.flights.active.Store(row.ID, nil)
+		m.flights.active.Store(row.ID, g.lane)
 		defer m.flights.active.Delete(row.ID)
 		defer func() {
 			if p := recover(); p != nil {

@@ -2,9 +2,11 @@ package tenantmig
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
+	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/source"
 )
@@ -42,7 +44,7 @@ func (f Fleet) Down(ctx context.Context, r Rollout) (Report, error) {
 			return err
 		}
 		// A newer build may have applied a file between the first check and the pause.
-		return run.checkRollback(ctx)
+		return errors.Join(run.checkRollback(ctx), run.checkHalfApplied(ctx))
 	})
 	m.recent.reached.clear()
 	return run.finish(ctx, err)
@@ -60,6 +62,29 @@ func (r *run) checkRollback(ctx context.Context) error {
 	}
 	for i := 0; i < len(sets) && err == nil; i++ {
 		_, err = rollback(r.m.plan, sets[i], r.To)
+	}
+	return err
+}
+
+// checkHalfApplied names the tenants that keep part of a NO TRANSACTION file,
+// which their history does not list and so no Down has undone.
+func (r *run) checkHalfApplied(ctx context.Context) error {
+	rows, err := (&run{m: r.m, Rollout: Rollout{Tenants: r.Tenants}, goal: goal{suspended: true}}).behind(ctx)
+	var ids []string
+	for _, row := range rows {
+		if err != nil || row.Tidy || unbuilt(row) || !(goal{}).mayResume(r.m.plan, row.Set) {
+			continue
+		}
+		err = r.m.withSession(ctx, row.Place, func(session *engine.Session) error {
+			history, err := session.LoadHistory(ctx, row.Schema, row.Set.Tracks())
+			if file, _, ok := history.Interrupted(r.m.plan); ok && history.HasEffect() && file.Track == source.Common && file.Version > r.To {
+				ids = append(ids, row.ID)
+			}
+			return err
+		})
+	}
+	if len(ids) > 0 {
+		return fmt.Errorf("part of a NO TRANSACTION file is still applied to %q; undo it by hand, and then run `tenantmig retry TENANT --at 1`", ids)
 	}
 	return err
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/registry"
+	"github.com/tenantmig/tenantmig/internal/source"
 )
 
 // Ensure returns a tenant once it can be served, migrating it first if need be.
@@ -61,7 +63,22 @@ func (m *Migrator) ready(e *entry) bool {
 		return e.refusal == nil
 	}
 	unit := e.row.Unit()
-	return !suspect(unit) && !unbuilt(unit) && servable(e.pending, e.set, m.config.MinVersion, m.presence.last())
+	return !suspect(unit) && !unbuilt(unit) && m.required(e) == nil
+}
+
+// required returns the last file that a tenant needs before it is served, or nil.
+// A contract file is not needed by a build that has had to do without it, nor,
+// while it cannot be applied, if no other kind of file follows it. Otherwise one
+// bad contract file would take down tenants that were being served.
+func (m *Migrator) required(e *entry) *source.File {
+	return required(e.pending, e.set, m.config.MinVersion, func(rest []*source.File) bool {
+		unit, controls := e.row.Unit(), m.presence.last()
+		if _, waited := m.presence.waitedFor.Load(rest[0]); waited {
+			return true
+		}
+		stuck := unit.State == registry.Failed || goal{gentle: true}.held(m.plan, unit, controls) != nil
+		return stuck && !slices.ContainsFunc(rest, func(f *source.File) bool { return !f.Contract })
+	})
 }
 
 // await is the slow path of resolve. e is a recent entry, or nil.
@@ -89,10 +106,7 @@ func (m *Migrator) await(ctx context.Context, id string, e *entry, timeout time.
 		if e.refusal != nil {
 			return nil, e.refusal
 		}
-		g := goal{lane: requestLane}
-		if len(e.set.Extras()) == 0 {
-			g.to = m.config.MinVersion
-		}
+		g := goal{lane: requestLane, last: m.required(e)}
 		// A failed tenant is refused from the cache: it is never tried once per request.
 		if err := g.permits(m.plan, e.row.Unit(), m.presence.last()); errors.Is(err, ErrMigrationFailed) && !mayPass(err) {
 			return nil, tenantError(id, err)
@@ -227,11 +241,12 @@ const catchUpEvery = 2 * time.Second
 // so the breaker and the waves hold it.
 func (m *Migrator) catchUp(e *entry) {
 	now, due := m.cache.now(), e.catchUpAt.Load()
-	if int64(now) < due || !e.catchUpAt.CompareAndSwap(due, int64(now+catchUpEvery)) {
+	g, controls := goal{lane: behindLane, gentle: true}, m.presence.last()
+	if files, _ := runnable(e.pending, controls); int64(now) < due || len(files) == 0 || !e.catchUpAt.CompareAndSwap(due, int64(now+catchUpEvery)) {
 		return
 	}
-	g, controls := goal{lane: behindLane, gentle: true}, m.presence.last()
-	if len(g.files(m.plan, e.set, controls)) == 0 || g.held(m.plan, nil, controls) != nil || m.inFlight(e.row.Unit().ID) {
+	// A request's flight stops at MinVersion, and may not have landed yet. Any other goes all the way.
+	if lane, flying := m.flights.active.Load(e.row.Unit().ID); flying && lane != requestLane || g.held(m.plan, nil, controls) != nil {
 		return
 	}
 	m.life.spawn(func() {
@@ -241,7 +256,15 @@ func (m *Migrator) catchUp(e *entry) {
 			return
 		}
 		current.catchUpAt.Store(int64(now + catchUpEvery))
-		if unit := current.row.Unit(); m.waveIsOpen(ctx, unit.Wave) && landed(<-m.fly(unit, g, true)).err == nil {
+		unit := current.row.Unit()
+		if !m.waveIsOpen(ctx, unit.Wave) {
+			return
+		}
+		l := landed(<-m.fly(unit, g, true))
+		if l.goal.lane == requestLane && l.err == nil {
+			l = landed(<-m.fly(&l.row, g, true))
+		}
+		if l.err == nil {
 			m.cache.drop(e.tenant.ID)
 		}
 	})

@@ -182,6 +182,16 @@ func TestDDLBacksOffFromALongQueryAndStatusNamesIt(t *testing.T) {
 	f.at(2, "acme", "other")
 }
 
+func TestAFileBacksOffWhateverTheServersTimeoutAllows(t *testing.T) {
+	f := newFleet(t)
+	f.seed(history(1), "acme")
+	f.Begin("SELECT FROM " + f.schema("acme") + ".writes")
+	var events recorder
+	next := history(1).then("SET lock_timeout = 0;\nALTER TABLE applied ADD c int;\nALTER TABLE writes ADD c int;")
+	f.run(f.open(next, events.hook, func(c *tenantmig.Config) { c.LockTimeout = 200 * time.Millisecond }))
+	contains(t, events.await(t, tenantmig.EventRetry, 1)[0].Err.Error(), "longer than its lock timeout", "blocked by pid")
+}
+
 func TestAFileThatRunsPastItsTimeoutIsCancelled(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(1), "acme")
@@ -330,7 +340,8 @@ func TestPgBouncerNeedsADirectURL(t *testing.T) {
 	pooled := f.PgBouncer("transaction", 2)
 	f.fails(f.openError(history(1), func(c *tenantmig.Config) { c.DatabaseURL = pooled }), nil, "connection pooler", "Config.DirectURL")
 	// Told to ignore our settings, it accepts the connection, and must still be found out.
-	lenient := f.PgBouncer("transaction", 2, "ignore_startup_parameters = idle_in_transaction_session_timeout,default_transaction_isolation")
+	lenient := f.PgBouncer("transaction", 2, "ignore_startup_parameters = idle_in_transaction_session_timeout,default_transaction_isolation,"+
+		"idle_session_timeout,lock_timeout,statement_timeout,client_connection_check_interval")
 	f.fails(f.openError(history(1), func(c *tenantmig.Config) { c.DatabaseURL = lenient }), nil, "connection pooler")
 	equal(t, f.text("SELECT to_regnamespace('global')"), "")
 

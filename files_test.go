@@ -117,8 +117,16 @@ func TestAnExtensionThatLivesElsewhereNamesTheSetting(t *testing.T) {
 	f := newFleet(t)
 	f.Exec("CREATE EXTENSION citext SCHEMA public")
 	uses := history(1).then("CREATE EXTENSION IF NOT EXISTS citext;\nALTER TABLE writes ADD c citext;")
-	f.fails(second(f.open(uses).Tenants().Create(f.ctx, "acme")), tenantmig.ErrMigrationFailed, `lives in schema "public"`, "Config.SharedSchemas")
+	f.fails(f.openError(uses), nil, `lives in schema "public"`, "Config.SharedSchemas")
 	f.create(f.open(uses, func(c *tenantmig.Config) { c.SharedSchemas = []string{"public"} }), "other")
+	f.fails(second(f.connect(uses).Tenants().Adopt(f.ctx, tenantmig.AdoptOptions{Schemas: "*", DryRun: true})), nil, `lives in schema "public"`)
+}
+
+func TestAnExtensionNeverLandsInATenantsSchema(t *testing.T) {
+	f := newFleet(t)
+	dynamic := history(1).then("DO 'BEGIN EXECUTE format(''CREATE EXTENSION %I'', ''hstore''); END';")
+	f.fails(second(f.open(dynamic).Tenants().Create(f.ctx, "acme")), tenantmig.ErrMigrationFailed, "installed an extension in the tenant's schema")
+	equal(t, f.text("SELECT count(*) FROM pg_extension WHERE extname = 'hstore'"), "0")
 }
 
 func TestAnEditedFileStopsOpenUntilItIsAccepted(t *testing.T) {

@@ -17,6 +17,8 @@ type goal struct {
 	// to is the common version to stop at. Going up, 0 means every file.
 	to   int64
 	down bool
+	// last, if set, is the file to stop after.
+	last *source.File
 	// gentle work is held by the circuit breaker. Work that a request waits for is not.
 	gentle bool
 	// force overrides a pause and an earlier failure.
@@ -38,6 +40,11 @@ func (g goal) files(plan *source.Plan, set source.Set, controls *registry.Contro
 		return files
 	}
 	files, _ := runnable(plan.Pending(set), controls)
+	if i := slices.Index(files, g.last); i >= 0 {
+		files = files[:i+1]
+	} else if g.last != nil && set.Has(g.last.Track, g.last.Version) {
+		return nil
+	}
 	// An extra set comes after all the common files, so it waits if they do.
 	if end := slices.IndexFunc(files, func(f *source.File) bool {
 		return g.to > 0 && f.Track == source.Common && f.Version > g.to || g.anonymous && f.ReadsTenant
@@ -160,16 +167,18 @@ func (g goal) held(plan *source.Plan, row *registry.Row, controls *registry.Cont
 	return nil
 }
 
-// servable reports whether a schema that lacks pending may serve requests. It
-// need not have what is above minVersion, or what waits for an older build to stop.
-func servable(pending []*source.File, set source.Set, minVersion int64, controls *registry.Controls) bool {
-	files, _ := runnable(pending, controls)
-	return !slices.ContainsFunc(files, func(f *source.File) bool {
-		if f.Track == source.Common {
-			return minVersion == 0 || f.Version <= minVersion
+// required returns the last of pending that a schema must have to serve requests,
+// or nil. It need not have what is above minVersion, nor an optional file and those after it.
+func required(pending []*source.File, set source.Set, minVersion int64, optional func(rest []*source.File) bool) (last *source.File) {
+	for i, f := range pending {
+		if f.Contract && optional(pending[i:]) {
+			break
 		}
-		return minVersion == 0 || set.Max(f.Track) == 0
-	})
+		if minVersion == 0 || f.Track == source.Common && f.Version <= minVersion || f.Track != source.Common && set.Max(f.Track) == 0 {
+			last = f
+		}
+	}
+	return last
 }
 
 // blame returns the key under which a failure of a schema that holds set is remembered.

@@ -34,7 +34,10 @@ type lanes struct {
 // newLanes divides a server's connection budget, leaving room for queries.
 func newLanes(budget int) lanes {
 	var l lanes
-	for lane, n := range [...]int{requestLane: min(8, budget/6), behindLane: 1 + min(1, budget/25), workerLane: budget / 2} {
+	requests, behind := budget/6, 1+min(1, budget/25)
+	// The registry has five, and five more are for queries and for sessions that only hold a lock.
+	workers := min(budget/2, budget-10-requests-behind)
+	for lane, n := range [...]int{requestLane: requests, behindLane: behind, workerLane: workers} {
 		l.slots[lane] = semaphore.NewWeighted(int64(n))
 	}
 	l.requests, l.chores = &atomic.Int32{}, semaphore.NewWeighted(int64(max(1, budget/12)))

@@ -111,7 +111,7 @@ func (m *Migrator) runFile(ctx context.Context, c *claim, g goal, file *source.F
 		patience = m.config.LockTimeout
 	}
 	start := time.Now()
-	err = m.inSlot(&tenantContext{Context: ctx, tenant: c.tenant, asked: asked}, c.session, file, patience, func(ctx context.Context) error {
+	err = m.inSlot(&tenantContext{Context: ctx, tenant: c.tenant, asked: asked}, c, file, patience, func(ctx context.Context) error {
 		seen, err = c.apply(ctx, job, last)
 		return err
 	})

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"slices"
 	"sync"
 	"time"
 
@@ -108,8 +107,11 @@ func (p *picker) refill(ctx context.Context) (time.Duration, error) {
 		p.batch = max(1, p.batch/4)
 	}
 	p.pickedAt = time.Now()
-	rows, err := m.registry.Pick(ctx, want, wave.Number, p.batch)
-	rows = slices.DeleteFunc(rows, func(row *registry.Row) bool { return m.inFlight(row.ID) })
+	var flying []string
+	for id := range m.flights.active.Range {
+		flying = append(flying, id.(string))
+	}
+	rows, err := m.registry.Pick(ctx, want, wave.Number, p.batch, flying)
 	if len(rows) < p.batch {
 		p.batch = max(1, len(rows)/4)
 	}

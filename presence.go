@@ -37,6 +37,8 @@ type presence struct {
 	controls atomic.Pointer[registry.Controls]
 	// changed is raised when the controls change, or failed tenants are to be retried.
 	changed signal
+	// waitedFor holds the contract files that have been held while this instance ran.
+	waitedFor sync.Map
 
 	mu      sync.Mutex
 	started atomic.Bool
@@ -216,6 +218,13 @@ func (p *presence) beat(ctx context.Context, conn *pgx.Conn) (*registry.Controls
 }
 
 func (p *presence) store(next *registry.Controls) {
+	if p.m.plan != nil {
+		for _, f := range p.m.plan.Contracts() {
+			if len(lacking(f, next)) > 0 {
+				p.waitedFor.Store(f, nil)
+			}
+		}
+	}
 	for {
 		old := p.controls.Load()
 		if old != nil && old.Version > next.Version && p.m.cache.now() < time.Duration(p.m.cache.trustedUntil.Load()) {

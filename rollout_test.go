@@ -394,3 +394,46 @@ func TestStatusShowsWhoIsDoingWhat(t *testing.T) {
 	equal(t, fmt.Sprint(len(attempts), attempts[0].Outcome), "10failed")
 	f.openGate()
 }
+
+func TestABadContractFileTakesDownNoTenant(t *testing.T) {
+	f := newFleet(t)
+	f.seed(history(1), tenants(8)...)
+	broken, old := history(1).then("-- +tenantmig contract\nSELECT 1/0;"), f.open(history(1))
+	m := f.open(broken)
+	f.ok(old.Close())
+	f.fails(f.up(m, tenantmig.Rollout{Workers: 1})(), tenantmig.ErrHalted)
+	restarted := f.open(broken)
+	for _, id := range tenants(8) {
+		equal(t, get(m, id)+get(restarted, id), "200 1200 1")
+	}
+	equal(t, f.failed(), "3")
+}
+
+func TestAShortUpOutwaitsADeadBuild(t *testing.T) {
+	f := newFleet(t)
+	f.seed(history(1), "acme")
+	f.ok(f.start(history(1), instance.Spec{FreezeTimeout: time.Second}).Kill())
+	f.Await("SELECT bool_and(expires_at < now()) FROM global.tenant_instance")
+	f.ok(f.up(f.open(history(1).then("-- +tenantmig contract\n")), tenantmig.Rollout{})())
+	f.at(2, "acme")
+}
+
+func TestTheBreakerCountsOnlyThoseThatTriedTheFailingFile(t *testing.T) {
+	f := newFleet(t)
+	f.seed(history(1), tenants(200)...)
+	// This error is of the class "object in use", which may also be a passing one.
+	m := f.open(history(2).then("CREATE TABLE c (w bigint REFERENCES writes INITIALLY DEFERRED);\nINSERT INTO c VALUES (1);\nALTER TABLE c ADD n int;"))
+	f.ok(f.up(m, tenantmig.Rollout{To: 2})())
+	f.fails(f.up(m, tenantmig.Rollout{Workers: 1})(), tenantmig.ErrHalted, "3 of the 3")
+}
+
+func TestDownNamesATenantThatKeepsPartOfAFile(t *testing.T) {
+	f := newFleet(t)
+	f.seed(history(1), "acme")
+	m := f.open(history(1).with("2_bare.sql", noTx+"CREATE TABLE half ();\nSELECT 1/0;"+down+"DROP TABLE half;"))
+	equal(t, get(m, "acme"), "503 tenant_migration_failed")
+	f.fails(second(m.Fleet().Down(f.ctx, tenantmig.Rollout{To: 1})), nil, `still applied to ["acme"]`, "--at 1")
+	f.in("acme", "DROP TABLE @.half")
+	f.ok(m.Fleet().RetryAt(f.ctx, "acme", 1))
+	f.ok(second(m.Fleet().Down(f.ctx, tenantmig.Rollout{To: 1})))
+}

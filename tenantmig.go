@@ -82,7 +82,7 @@ func open(config Config, tool bool, start func(*Migrator) error) (*Migrator, err
 
 // assemble wires the parts together. It connects to nothing.
 func assemble(config Config, tool bool) (*Migrator, error) {
-	m := &Migrator{config: config, life: newLifetime(), lanes: newLanes(config.MaxConns)}
+	m := &Migrator{config: config, life: newLifetime()}
 	m.cache.start, m.recent.logUnavailable.Interval = time.Now(), time.Second
 	err := config.validate()
 	if config.hasMigrations() {
@@ -93,7 +93,7 @@ func assemble(config Config, tool bool) (*Migrator, error) {
 	if err != nil {
 		return nil, err
 	}
-	m.presence = newPresence(m)
+	m.lanes, m.presence = newLanes(config.MaxConns), newPresence(m)
 	if m.cluster, err = cluster.New(config.clusterConfig(sessionName(m.presence.id))); err != nil {
 		return nil, err
 	}

@@ -4,10 +4,13 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/registry"
+	"github.com/tenantmig/tenantmig/internal/source"
 )
 
 // Up migrates every tenant that is behind, as fast as its workers can, sharing
@@ -55,8 +58,13 @@ func (r *run) all(ctx context.Context) error {
 		})
 	}
 	p := newPicker(m, r.goal, 100*time.Millisecond)
+	reaped := time.Now().Add(5 * m.presence.interval)
 	for tries, since := 0, time.Now(); ; tries++ {
+		dying := m.heldByTheDead()
 		err := p.work(ctx, r.Workers, func() {}, func(l *landing) { r.note(l.row.ID, l.err) })
+		if errors.Is(err, errNothingToDo) && dying && time.Now().Before(reaped) && sleep(ctx, m.presence.interval/4, nil) == nil {
+			continue
+		}
 		if errors.Is(err, errNothingToDo) || ctx.Err() != nil || errors.Is(err, ErrClosed) {
 			return ignore(err, errNothingToDo)
 		}
@@ -67,6 +75,15 @@ func (r *run) all(ctx context.Context) error {
 			return cmp.Or(ctx.Err(), err)
 		}
 	}
+}
+
+// heldByTheDead reports a contract file that waits only for instances that are
+// about to be removed, which takes this one a few heartbeats.
+func (m *Migrator) heldByTheDead() bool {
+	return slices.ContainsFunc(m.plan.Contracts(), func(f *source.File) bool {
+		builds := lacking(f, m.presence.last())
+		return len(builds) > 0 && !slices.ContainsFunc(builds, func(i registry.Instance) bool { return i.Overdue < 0 })
+	})
 }
 
 // recount takes in what other instances have done.

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/tenantmig/tenantmig/internal/cluster"
+	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/source"
 )
 
@@ -44,7 +46,18 @@ func (m *Migrator) verifyPlan(ctx context.Context) error {
 			}
 		}
 	}
-	return errors.Join(faults...)
+	return errors.Join(append(faults, m.verifyExtensions(ctx, cluster.Home))...)
+}
+
+// verifyExtensions refuses a database that has the files' extensions out of the tenants' reach.
+func (m *Migrator) verifyExtensions(ctx context.Context, place cluster.Place) error {
+	extensions := m.plan.Extensions()
+	if len(extensions) == 0 {
+		return nil
+	}
+	return m.withSession(ctx, place, func(session *engine.Session) error {
+		return session.CheckExtensions(ctx, extensions, m.config.SharedSchemas)
+	})
 }
 
 // editedFiles returns the files whose text is not one that the registry accepts.

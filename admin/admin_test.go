@@ -89,6 +89,7 @@ func TestATenantsLifeThroughTheAPI(t *testing.T) {
 	c.do("GET", odd, "", 200, `"id":"a/b c?%"`, `"outcome":"done"`)
 	c.do("POST", "/tenants", `{"id": "zed", "plan": "gold"}`, 201)
 	c.do("POST", "/tenants", `{"id": ""}`, 400, "tenant_invalid")
+	c.do("POST", "/tenants", "{\"id\": \"caf\xe9\"}", 400, "UTF-8")
 	c.do("POST", "/tenants", `{"name": "x"}`, 400, "unknown field")
 	c.do("POST", "/tenants", `{"id": "x"} {}`, 400)
 	c.do("POST", "/tenants", `{"id": "`+strings.Repeat("x", maxBody)+`"}`, 413)

@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"net/url"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/tenantmig/tenantmig"
@@ -130,6 +131,10 @@ func (h *handler) create(w http.ResponseWriter, r *http.Request) error {
 	t, err := decode[newTenant](w, r)
 	if err != nil {
 		return err
+	}
+	// The decoder puts this in place of what is not UTF-8, which would make distinct IDs one.
+	if strings.Contains(t.ID, "\uFFFD") {
+		return fmt.Errorf("%w: the ID is not valid UTF-8", errBadRequest)
 	}
 	_, err = h.m.Tenants().Create(r.Context(), t.ID, tenantmig.CreateOptions{Isolation: t.Isolation, Server: t.Server, Plan: t.Plan, Canary: t.Canary, Extras: t.Extras})
 	if err != nil {

@@ -59,6 +59,8 @@ type call struct {
 	args []string
 	// workers, if set before connecting, sizes the connection budget.
 	workers int
+	// onRetry, if set before connecting, is told of each transient error.
+	onRetry func(tenantmig.Event)
 }
 
 // verb makes a command. Each line of examples is one, without the program's name.
@@ -141,6 +143,14 @@ func (c *call) config() (tenantmig.Config, error) {
 	config.AllowOutOfOrder, config.TenantRoles = config.AllowOutOfOrder || c.outOfOrder, config.TenantRoles || c.tenantRoles
 	if c.workers > cmp.Or(config.MaxConns, 50)/2 {
 		config.MaxConns = 2 * c.workers
+	}
+	config.OnEvent = func(e tenantmig.Event) {
+		if c.onRetry != nil && e.Kind == tenantmig.EventRetry {
+			c.onRetry(e)
+		}
+		if c.base.OnEvent != nil {
+			c.base.OnEvent(e)
+		}
 	}
 	if len(c.sharedSchemas) > 0 {
 		config.SharedSchemas = c.sharedSchemas

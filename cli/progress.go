@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"golang.org/x/term"
+	"golang.org/x/time/rate"
 
 	"github.com/tenantmig/tenantmig"
 )
@@ -19,10 +20,11 @@ type meter struct {
 	terminal     bool
 	width        int
 	start, shown time.Time
+	retries      rate.Sometimes
 }
 
 func (c *call) meter() *meter {
-	m := &meter{w: c.cmd.ErrOrStderr(), start: time.Now()}
+	m := &meter{w: c.cmd.ErrOrStderr(), start: time.Now(), retries: rate.Sometimes{Interval: 5 * time.Second}}
 	if c.json {
 		m.w = io.Discard
 	}
@@ -59,6 +61,14 @@ func (m *meter) done() {
 	}
 }
 
+// retry says now and then why a tenant is not getting through. It may be called beside the other methods.
+func (m *meter) retry(e tenantmig.Event) {
+	m.retries.Do(func() {
+		m.done()
+		fprintf(m.w, "%s will be tried again: %s\n", names([]string{e.Tenant}, 1), e.Err)
+	})
+}
+
 func (m *meter) rollout(p tenantmig.Progress) {
 	done := p.Migrated + p.Failed
 	total := done + p.Remaining
@@ -66,8 +76,8 @@ func (m *meter) rollout(p tenantmig.Progress) {
 		return
 	}
 	line := fmt.Sprintf("%d/%d tenants, %d failed", done, total, p.Failed)
-	if rate := float64(done) / time.Since(m.start).Seconds(); done > 0 {
-		line += fmt.Sprintf(", %.1f/s, %s left", rate, time.Duration(float64(p.Remaining)/rate*float64(time.Second)).Round(time.Second))
+	if speed := float64(done) / time.Since(m.start).Seconds(); done > 0 {
+		line += fmt.Sprintf(", %.1f/s, %s left", speed, time.Duration(float64(p.Remaining)/speed*float64(time.Second)).Round(time.Second))
 	}
 	if filled := 24 * done / total; m.terminal {
 		line = "[" + strings.Repeat("#", filled) + strings.Repeat(".", 24-filled) + "] " + line

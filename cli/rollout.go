@@ -26,8 +26,9 @@ func (c *call) rollout(need access, r tenantmig.Rollout, did string, run func(te
 	if r.DryRun {
 		need = files
 	}
+	meter := c.meter()
+	c.onRetry = meter.retry
 	return c.with(need, func(m *tenantmig.Migrator) error {
-		meter := c.meter()
 		r.Progress = meter.rollout
 		report, err := run(m.Fleet(), c.ctx, r)
 		meter.done()

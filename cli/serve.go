@@ -23,10 +23,16 @@ func (a *app) serve() *cobra.Command {
 			if token == "" {
 				return errors.New("set TENANTMIG_ADMIN_TOKEN to a secret first, for example: export TENANTMIG_ADMIN_TOKEN=$(openssl rand -hex 16)")
 			}
-			need := migrating
+			need := files
 			if _, err := dirFS(c.folder()); err != nil && c.dir == "" && c.base.Migrations == nil && c.base.GoMigrations == nil {
 				need = registryOnly
 				c.notef("There is no migrations folder, so create, up and graduate will be refused.\n")
+			}
+			if need == files {
+				// It checks the files and installs the registry, but must not then count as a build that holds contract files.
+				if err := c.with(migrating, func(*tenantmig.Migrator) error { return nil }); err != nil {
+					return err
+				}
 			}
 			return c.with(need, func(m *tenantmig.Migrator) error {
 				handler, err := admin.New(m, admin.Token(token))

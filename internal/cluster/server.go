@@ -15,7 +15,7 @@ const (
 	// listener they are set aside from the budget, so that queries cannot starve them.
 	controlConns = 4
 	// MinBudget leaves room beside the reserved connections for a move and for queries.
-	MinBudget = 12
+	MinBudget = 20
 
 	healthInterval = time.Second
 	healthTimeout  = 3 * time.Second

@@ -35,6 +35,8 @@ type Job struct {
 	Blocked func(context.Context, []int32)
 	// Observe, if set, runs in each transaction after the file's commands.
 	Observe func(context.Context) error
+	// Confined refuses steps that Observe could not take back.
+	Confined bool
 	// Rehearse runs a transactional file within the caller's transaction.
 	Rehearse bool
 }
@@ -141,6 +143,9 @@ func (r *run) flush(ctx context.Context, b *batch) ([]Reply, error) {
 		if strings.HasPrefix(b.statements[i].SQL, pathCheck) && SQLState(err) == "22012" {
 			err = errRedirected
 		}
+		if strings.HasPrefix(b.statements[i].SQL, extensionCheck) && SQLState(err) == "22012" {
+			err = errStrayExtension
+		}
 		err = &commandError{command: b.commands[i], err: err}
 	}
 	*b = batch{}
@@ -190,6 +195,7 @@ func (r *run) atomic(ctx context.Context, step source.Step, settings []sqltext.S
 			}
 		}
 	}
+	b.add(nil, r.checkExtensions(step)...)
 	if !inert {
 		b.add(last, r.checkPath()...)
 		b.add(nil, plain("SET LOCAL SESSION AUTHORIZATION DEFAULT", "SET LOCAL ROLE "+r.role)...)

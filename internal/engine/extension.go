@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -39,32 +40,62 @@ func (s *Session) InstallExtensions(ctx context.Context, names, shared []string)
 	return nil
 }
 
-func (r *run) installExtension(ctx context.Context, e source.Extension) error {
-	// Stock goose puts extensions in public, so files say so without meaning much by it.
-	schema := e.Schema
-	if schema == "" || schema == "public" && !slices.Contains(r.Shared, schema) {
-		schema = r.Shared[0]
+// CheckExtensions refuses those that are installed where tenants cannot see them.
+// Their operators would be missed without an error: citext would compare as text.
+func (s *Session) CheckExtensions(ctx context.Context, extensions []source.Extension, shared []string) error {
+	r := &run{Session: s, Job: &Job{Shared: shared}}
+	for _, e := range extensions {
+		if _, err := r.findExtension(ctx, e); err != nil {
+			return err
+		}
 	}
-	where := sqltext.Stmt("SELECT n.nspname, (SELECT true FROM pg_catalog.pg_available_extension_versions WHERE name = $1 AND schema IS NOT NULL AND n.nspname <> ALL ($2::name[]) LIMIT 1) "+
-		"FROM pg_catalog.pg_extension e JOIN pg_catalog.pg_namespace n ON n.oid = e.extnamespace WHERE e.extname = $1", e.Name, sqltext.Array(r.Shared))
-	replies, err := r.Send(ctx, where)
-	if err != nil {
+	return nil
+}
+
+// schemaFor returns where an extension belongs. Stock goose puts them in public,
+// so files say so without meaning much by it.
+func (r *run) schemaFor(e source.Extension) string {
+	if e.Schema == "" || e.Schema == "public" && !slices.Contains(r.Shared, e.Schema) {
+		return r.Shared[0]
+	}
+	return e.Schema
+}
+
+func (r *run) installExtension(ctx context.Context, e source.Extension) error {
+	found, err := r.findExtension(ctx, e)
+	if err != nil || found {
 		return err
 	}
-	if len(replies[0]) == 0 {
-		if err := r.createExtension(ctx, e, schema); err != nil {
-			return err
-		}
-		if replies, err = r.Send(ctx, where); err != nil {
-			return err
-		}
+	return r.createExtension(ctx, e, r.schemaFor(e))
+}
+
+// findExtension reports whether an extension is installed, and fails if that is out of reach.
+func (r *run) findExtension(ctx context.Context, e source.Extension) (bool, error) {
+	replies, err := r.Send(ctx, sqltext.Stmt(`SELECT n.nspname,
+			(SELECT true FROM pg_catalog.pg_available_extension_versions WHERE name = $1 AND schema IS NOT NULL AND n.nspname <> ALL ($2::name[]) LIMIT 1)
+		FROM pg_catalog.pg_extension e JOIN pg_catalog.pg_namespace n ON n.oid = e.extnamespace WHERE e.extname = $1`, e.Name, sqltext.Array(r.Shared)))
+	if err != nil || len(replies[0]) == 0 {
+		return false, err
 	}
-	home, fixed := replies[0][0][0], replies[0][0][1] == "t"
-	if fixed || home == schema || home == "pg_catalog" || slices.Contains(r.Shared, home) {
+	home, fixed, wanted := replies[0][0][0], replies[0][0][1] == "t", r.schemaFor(e)
+	if fixed || home == wanted || home == "pg_catalog" || slices.Contains(r.Shared, home) {
+		return true, nil
+	}
+	return true, fmt.Errorf("extension %q lives in schema %q, where tenants cannot see it; add that schema to Config.SharedSchemas (--shared-schema), "+
+		"or move it with CREATE SCHEMA IF NOT EXISTS %s; ALTER EXTENSION %s SET SCHEMA %[3]s", e.Name, home, sqltext.Ident(wanted), sqltext.Ident(e.Name))
+}
+
+// extensionCheck starts a query that divides by zero if this transaction has put an extension in a schema.
+const extensionCheck = "SELECT 1 / (NOT EXISTS (SELECT FROM pg_catalog.pg_extension WHERE pg_catalog.age(xmin) <= 0 AND extnamespace = "
+
+var errStrayExtension = errors.New("it installed an extension in the tenant's schema, where no other tenant could use it; put a plain CREATE EXTENSION in a file before it")
+
+// checkExtensions catches what the parser could not take out of a file, such as dynamic SQL.
+func (r *run) checkExtensions(step source.Step) []sqltext.Statement {
+	if r.File.Track == source.Global || step.RunTx == nil && !r.File.MentionsExtension {
 		return nil
 	}
-	return fmt.Errorf("extension %q lives in schema %q, where tenants cannot see it; add that schema to Config.SharedSchemas (--shared-schema), "+
-		"or move it with ALTER EXTENSION %s SET SCHEMA %s", e.Name, home, sqltext.Ident(e.Name), sqltext.Ident(schema))
+	return plain(extensionCheck + sqltext.Literal(sqltext.Ident(r.Schema)) + "::regnamespace))::int")
 }
 
 func (r *run) createExtension(ctx context.Context, e source.Extension, schema string) error {

@@ -65,6 +65,12 @@ func (r *run) judge(limited context.Context, err error, dog *watchdog) *Failure 
 		f.Err = fmt.Errorf("it ran past its timeout of %s and was cancelled; raise it with `-- +tenantmig timeout` or Config.MigrationTimeout: %w", r.limit, err)
 	case r.IsClosed():
 		f.Transient = true
+	case errors.Is(cause, errQueued):
+		f.Transient, f.Err = true, fmt.Errorf("%w: %w", errQueued, err)
+	case SQLState(err) == "55006", SQLState(err) == "53400":
+		// The file's own pending triggers, or a configured limit: the same will happen again.
+	case (SQLState(err) == "42883" || SQLState(err) == "42704") && strings.Contains(err.Error(), "public."):
+		f.Err = fmt.Errorf("%w; extensions are installed in schema %q, so remove the `public.` before their names", err, r.Shared[0])
 	case isGo && !fromServer:
 		// A Go migration's own network errors are not the database's.
 		f.Transient = errors.Is(err, context.Canceled)

@@ -43,6 +43,11 @@ const progressPrefix = "tenantmig progress "
 // HalfApplied reports whether a NO TRANSACTION file was left part-way.
 func (h History) HalfApplied() bool { return len(h.progress) > 0 }
 
+// HasEffect reports whether any of such a file may have taken effect.
+func (h History) HasEffect() bool {
+	return slices.ContainsFunc(slices.Collect(maps.Values(h.progress)), func(p progress) bool { return p.Done > 0 || p.Started != "" })
+}
+
 func historyTable(schema, track string) string {
 	return sqltext.Ident(schema, source.HistoryTable(track))
 }

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -9,11 +10,12 @@ import (
 
 var (
 	errTimedOut    = errors.New("the file ran past its timeout")
+	errQueued      = errors.New("it queued for locks for longer than its lock timeout in all")
 	errSessionLost = errors.New("the server ended the migration's session")
 )
 
 // watchdog looks at a slow file's backend from another connection. It learns
-// whom the file waits for, and notices a backend that ended unheard.
+// whom the file waits for, and for how long, and notices a backend that ended unheard.
 type watchdog struct {
 	timer  *time.Timer
 	done   chan struct{}
@@ -29,12 +31,14 @@ func (r *run) watch(ctx context.Context) (context.Context, *watchdog) {
 	ctx, lose := context.WithCancelCause(ctx)
 	limited, cancel := context.WithTimeoutCause(ctx, r.limit, errTimedOut)
 	dog := &watchdog{done: make(chan struct{}), cancel: func() { cancel(); lose(nil) }}
-	interval, pid := min(r.Server.LockTimeout()/3, 250*time.Millisecond), r.PgConn().PID()
+	patience := cmp.Or(r.File.LockTimeout, r.Server.LockTimeout())
+	interval, pid := min(max(patience/16, 10*time.Millisecond), 250*time.Millisecond), r.PgConn().PID()
 	dog.timer = time.AfterFunc(interval, func() {
 		defer close(dog.done)
 		// Behind a proxy that invents backend keys, the pid is never found.
 		seen := false
-		for ; limited.Err() == nil; interval = min(interval*5/4+time.Millisecond, time.Second) {
+		var queued time.Duration
+		for limited.Err() == nil {
 			look, cancel := Detach(ctx)
 			alive, blockers, err := r.Server.Backend(look, pid)
 			switch {
@@ -49,6 +53,12 @@ func (r *run) watch(ctx context.Context) (context.Context, *watchdog) {
 			cancel()
 			if err == nil && limited.Err() == nil {
 				seen, dog.blockedNow = seen || alive, len(blockers) > 0
+			}
+			// The server's timeout is per lock, and a file keeps its locks while it waits for the next.
+			if len(blockers) > 0 && !r.Script().NoTransaction {
+				if queued += interval; queued > patience+interval {
+					lose(errQueued)
+				}
 			}
 			select {
 			case <-limited.Done():

@@ -26,6 +26,8 @@ var (
 	notInTx       = regexp.MustCompile(`(?m)^\s*executeInTransaction\s*=\s*false`)
 	noReplacement = regexp.MustCompile(`(?m)^\s*placeholderReplacement\s*=\s*false`)
 	conditional   = regexp.MustCompile(`(?m)^\s*shouldExecute\s*=`)
+	inOwnSchema   = regexp.MustCompile(`(?i)\s+(with\s+)?schema\s+"?` + schemaMark + `"?`)
+	selectsInto   = regexp.MustCompile(`(?is)^(select|with)\b.*\binto\b`)
 	ownSchemaOnly = regexp.MustCompile(`(?i)^(create\s+schema\s+(if\s+not\s+exists\s+)?|set\s+((local|session)\s+)?(search_path\s*(=|to)|schema)\s*)["']?` +
 		schemaMark + `["']?(\s*,\s*"?public"?)?$`)
 )
@@ -56,8 +58,8 @@ func readSection(fsys fs.FS, name string, options Options) (section, error) {
 	for i, c := range commands {
 		b.WriteString(comments(text[done:c.Offset]))
 		done = c.Offset + len(c.Text)
-		// A new enum value cannot be used until it is committed, so Flyway runs such a script without a transaction.
-		addsValue := c.Starts("ALTER", "TYPE") && c.Has("ADD") && c.Has("VALUE") && len(commands) > 1
+		// Before PostgreSQL 12 Flyway ran such a script without a transaction. One that uses its new value still has to be.
+		addsValue := c.Starts("ALTER", "TYPE") && c.Has("ADD") && c.Has("VALUE") && usesValue(c, text[done:])
 		commitsEarly := (c.Starts("COMMIT") || c.Starts("END")) && i < len(commands)-1
 		s.noTransaction = s.noTransaction || source.NeedsNoTransaction(c) || addsValue || commitsEarly
 		if ownSchemaOnly.MatchString(c.Text) {
@@ -79,6 +81,11 @@ func readSection(fsys fs.FS, name string, options Options) (section, error) {
 	}
 	s.text = b.String() + comments(text[done:])
 	return s, nil
+}
+
+func usesValue(addition sqltext.Command, later string) bool {
+	i := slices.IndexFunc(addition.Head, func(t sqltext.Token) bool { return t.Kind == sqltext.String })
+	return i >= 0 && strings.Contains(later, addition.Head[i].Text)
 }
 
 func looksLikeAnnotation(line string) bool {
@@ -131,6 +138,9 @@ func unqualify(c sqltext.Command) (string, error) {
 	if !strings.Contains(c.Text, schemaMark) {
 		return c.Text, nil
 	}
+	if c.Starts("CREATE", "EXTENSION") {
+		return inOwnSchema.ReplaceAllString(c.Text, ""), nil
+	}
 	var b strings.Builder
 	var previous sqltext.Token
 	done, scanner := 0, sqltext.NewScanner(c.Text)
@@ -145,7 +155,7 @@ func unqualify(c sqltext.Command) (string, error) {
 	switch {
 	case !strings.Contains(sql, schemaMark):
 		return sql, nil
-	case source.NeedsNoTransaction(c) || c.Starts("SET") || strings.Contains(sql, "$flyway"):
+	case source.NeedsNoTransaction(c) || c.Starts("SET") || selectsInto.MatchString(sql) && !strings.Contains(strings.ToUpper(sql), "INSERT") || strings.Contains(sql, "$flyway"):
 		return "", fmt.Errorf("the schema's placeholder cannot be taken out of %q", strings.ReplaceAll(c.Text, schemaMark, "<schema>"))
 	}
 	return "DO $flyway$ BEGIN EXECUTE replace($flyway_sql$" + sql + "$flyway_sql$, '" + schemaMark + "', current_schema()); END $flyway$", nil

@@ -145,13 +145,13 @@ func (r *Registry) Fail(ctx context.Context, row *Row, e Ending, plan *source.Pl
 		if released, err := r.release(ctx, tx, row, e); err != nil || !released || halted {
 			return err
 		}
-		tally, err := one(ctx, r, tx, pgx.RowToStructByPos[Tally], `SELECT n.*, c.min_failures, c.failure_rate, c.soak FROM @.tenant_control c,
+		// A key is a track, a version and a text. Those that passed that file count as tried.
+		tally, err := one(ctx, r, tx, pgx.RowToStructByPos[Tally], `SELECT f.n, f.n + passed.n, f.worst, c.min_failures, c.failure_rate, c.soak FROM @.tenant_control c,
 			LATERAL (SELECT greatest(c.resumed_at, (SELECT started_at FROM @.tenant_rollout WHERE plan_id = $2)) AS since) s,
-			LATERAL (SELECT count(*) FILTER (WHERE failed), count(*), coalesce(mode() WITHIN GROUP (ORDER BY key) FILTER (WHERE failed), '')
-				FROM (SELECT failed_keys[cardinality(failed_keys)] AS key, migrated_at,
-						state = 'Failed' AND failed_at > since AND failed_keys[cardinality(failed_keys)] = ANY ($1) AS failed
-					FROM @.tenant WHERE status IN ('active', 'suspended', 'system')) t
-				WHERE failed OR migrated_at > since) n`, plan.Keys(), plan.ID())
+			LATERAL (SELECT count(*) AS n, coalesce(mode() WITHIN GROUP (ORDER BY failed_keys[cardinality(failed_keys)]), '') AS worst FROM @.tenant
+				WHERE state = 'Failed' AND failed_at > since AND failed_keys[cardinality(failed_keys)] = ANY ($1) AND status IN ('active', 'suspended', 'system')) f,
+			LATERAL (SELECT count(*) AS n FROM @.tenant WHERE migrated_at > since AND state IS DISTINCT FROM 'Failed' AND set_id = ANY (ARRAY(
+				SELECT id FROM @.tenant_set WHERE versions->split_part(worst, '/', 1) @> nullif(split_part(worst, '/', 2), '')::jsonb))) passed`, plan.Keys(), plan.ID())
 		if err != nil {
 			return err
 		}

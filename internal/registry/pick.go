@@ -52,15 +52,15 @@ const pickSQL = `WITH picked AS (
 		UPDATE @.tenant SET picked_until = now() + '2s' WHERE id = ANY (ARRAY(
 			SELECT n.id FROM ` + wantedSets + `, LATERAL (
 				SELECT t.id, t.size_class FROM @.tenant t
-				WHERE ` + wanted + ` AND t.wave = $5 AND coalesce(greatest(t.picked_until, t.retry_at) < now(), true)
+				WHERE ` + wanted + ` AND t.wave = $5 AND t.id <> ALL ($7) AND coalesce(greatest(t.picked_until, t.retry_at) < now(), true)
 				ORDER BY t.size_class LIMIT $6 FOR NO KEY UPDATE SKIP LOCKED) n
 			ORDER BY n.size_class LIMIT $6))
 		RETURNING *, set_config('synchronous_commit', 'off', true))
 	SELECT ` + rowColumns + ` FROM picked t ORDER BY size_class`
 
-// Pick reserves and returns up to n wanted rows of a wave, smallest first.
-func (r *Registry) Pick(ctx context.Context, want Want, wave, n int) ([]*Row, error) {
-	return r.rows(ctx, pickSQL, want.args(wave, n)...)
+// Pick reserves and returns up to n wanted rows of a wave, smallest first, other than those in except.
+func (r *Registry) Pick(ctx context.Context, want Want, wave, n int, except []string) ([]*Row, error) {
+	return r.rows(ctx, pickSQL, want.args(wave, n, append([]string{}, except...))...)
 }
 
 // Behind returns every row with one of the sets and statuses, in the order of a rollout.

@@ -28,7 +28,7 @@ func TestPickingAmongFiftyThousandRowsReadsFewPages(t *testing.T) {
 	want := Want{Sets: []int64{0}, Keys: []string{"k"}, Statuses: []string{Active, System}, Servers: []string{"default"}}
 	for _, statistics := range []string{"SELECT", "ANALYZE global.tenant"} {
 		db.Exec(statistics)
-		rows, _ := db.Pool.Query(ctx, r.sql("EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) "+pickSQL), want.args(1, 4)...)
+		rows, _ := db.Pool.Query(ctx, r.sql("EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) "+pickSQL), want.args(1, 4, []string{"2"})...)
 		plans, err := pgx.CollectOneRow(rows, pgx.RowTo[[]struct {
 			Plan struct {
 				Hit  int     `json:"Shared Hit Blocks"`

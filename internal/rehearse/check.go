@@ -155,7 +155,7 @@ func (c *checker) file(ctx context.Context, f *source.File) error {
 	if err != nil {
 		return err
 	}
-	if err := c.second.run(ctx, f, false, nil); err != nil {
+	if err := c.second.run(ctx, f, false); err != nil {
 		return c.end(f, source.SecondDiffers, "it works for the first tenant and fails for the second: ", err)
 	}
 	c.done = append(c.done, f)
@@ -178,15 +178,10 @@ func (c *checker) file(ctx context.Context, f *source.File) error {
 }
 
 // runWatched applies a file, and returns what it changed outside the schema.
-// around is the surroundings before it. A change to roles would outlive the stage, so it is not committed.
+// around is the surroundings before it.
 func (s *Schema) runWatched(ctx context.Context, f *source.File, around *surroundings) (outside []string, err error) {
-	err = s.run(ctx, f, false, func(ctx context.Context, session *engine.Session) error {
-		writes, err := outsideWrites(ctx, session, s.Name)
-		if outside = append(outside, writes...); slices.Contains(writes, serverRoles) && !slices.Contains(f.Allowed, source.OutsideSchema) {
-			return errors.New("it was rolled back, as a change of roles would outlive the rehearsal")
-		}
-		return err
-	})
+	err = s.run(ctx, f, false)
+	outside = s.outside
 	if err != nil {
 		return outside, err
 	}
@@ -208,7 +203,7 @@ func (c *checker) down(ctx context.Context, f *source.File, before, after sight)
 	var undone sight
 	var err error
 	if f.Down.NoTransaction {
-		if err = c.second.run(ctx, f, true, nil); err == nil {
+		if err = c.second.run(ctx, f, true); err == nil {
 			undone, err = c.look(ctx, c.second)
 		}
 	} else {
@@ -227,7 +222,7 @@ func (c *checker) down(ctx context.Context, f *source.File, before, after sight)
 	if !f.Down.NoTransaction {
 		return nil
 	}
-	if err == nil && c.second.run(ctx, f, false, nil) == nil {
+	if err == nil && c.second.run(ctx, f, false) == nil {
 		if again, err := c.look(ctx, c.second); err != nil || len(inspect.Diff(after.structure, again.structure)) == 0 {
 			return err
 		}

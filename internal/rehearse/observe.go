@@ -20,6 +20,8 @@ type sight struct {
 	structure inspect.Structure
 	// relations holds its tables and indexes by OID.
 	relations map[string]relation
+	// columns holds the identity of each column of a table, and "" for each of a view, by full name.
+	columns map[string]string
 }
 
 type relation struct {
@@ -42,11 +44,16 @@ func look(ctx context.Context, session *engine.Session, schema string, shared []
 	s.structure = s.structure.Designed()
 	replies, err := session.Send(ctx, sqltext.Stmt(`SELECT oid, relname, relfilenode, NULL FROM pg_class WHERE relkind IN ('r', 'p') AND oid = ANY (`+inspect.Relations+`)
 		UNION ALL SELECT oid, relname, relfilenode, indrelid FROM pg_index JOIN pg_class ON oid = indexrelid WHERE relkind = 'i' AND indrelid = ANY (`+inspect.Relations+`)`,
-		sqltext.Ident(schema)))
+		sqltext.Ident(schema)), sqltext.Stmt(`SELECT relname || '.' || attname, CASE WHEN relkind IN ('r', 'p') THEN attrelid || '.' || attnum END
+		FROM pg_attribute JOIN pg_class c ON c.oid = attrelid WHERE attrelid = ANY (`+inspect.Relations+`) AND attnum > 0 AND NOT attisdropped
+			AND relkind IN ('r', 'p', 'v', 'm') AND NOT relispartition`, sqltext.Ident(schema)))
 	if err != nil {
 		return s, err
 	}
-	s.relations = map[string]relation{}
+	s.relations, s.columns = map[string]relation{}, map[string]string{}
+	for _, row := range replies[1] {
+		s.columns[row[0]] = row[1]
+	}
 	for _, row := range replies[0] {
 		s.relations[row[0]] = relation{name: row[1], file: row[2], table: row[3]}
 	}
@@ -59,12 +66,9 @@ func (r *report) hazards(f *source.File, before, after sight) {
 		now := after.relations[oid]
 		was, existed := before.relations[oid]
 		table, onOld := before.relations[now.table]
-		sameName := slices.ContainsFunc(slices.Collect(maps.Values(before.relations)), func(r relation) bool { return r.name == now.name })
 		switch {
 		case now.table == "" && existed && was.file != now.file:
 			r.add(f, source.Rewrite, false, "it rewrites table %s, which blocks its reads and writes for as long as that takes", now.name)
-		case now.table == "" && !existed && sameName && !f.Contract:
-			r.add(f, source.Destructive, true, "it replaces table %s"+contractRemedy, now.name)
 		case onOld && (!existed || was.file != now.file) && table.file == after.relations[now.table].file && !builtConcurrently(f, now.name, table.name):
 			r.add(f, source.BlockingIndex, false, "it builds index %s while blocking writes to table %s; use CREATE INDEX CONCURRENTLY in a NO TRANSACTION file", now.name, table.name)
 		}
@@ -72,10 +76,25 @@ func (r *report) hazards(f *source.File, before, after sight) {
 	if f.Contract {
 		return
 	}
+	for _, oid := range slices.Sorted(maps.Keys(before.relations)) {
+		if was := before.relations[oid]; was.table == "" && after.relations[oid].name != was.name {
+			r.add(f, source.Destructive, true, "it drops or renames table %s"+contractRemedy, was.name)
+		}
+	}
+	for _, name := range slices.Sorted(maps.Keys(before.columns)) {
+		table, _, _ := strings.Cut(before.columns[name], ".")
+		now, kept := after.columns[name]
+		// A table that has gone was reported whole, and so is a view below.
+		owner, _, _ := strings.Cut(name, ".")
+		_, isView := after.structure.Objects[inspect.Key{Kind: "view", Name: owner}]
+		if stays := table == "" && isView || table != "" && after.relations[table].name == before.relations[table].name; stays && (!kept || table != "" && now != before.columns[name]) {
+			r.add(f, source.Destructive, true, "it drops or renames column %s"+contractRemedy, name)
+		}
+	}
 	for _, d := range inspect.Diff(before.structure, after.structure) {
 		_, oldColumn := before.structure.Objects[inspect.Key{Kind: "column", Name: d.Name}]
 		switch {
-		case d.Change == inspect.Missing && slices.Contains([]string{"table", "column", "view", "materialized view"}, d.Kind):
+		case d.Change == inspect.Missing && strings.HasSuffix(d.Kind, "view"):
 			r.add(f, source.Destructive, true, "it drops or renames %s"+contractRemedy, d.Key)
 		case d.Change == inspect.Changed && d.Kind == "column" && !widens(d.Want, d.Got):
 			r.add(f, source.Destructive, true, "it narrows %s from %s to %s"+contractRemedy, d.Key, d.Want, d.Got)
@@ -89,7 +108,7 @@ const contractRemedy = ", which an older build may still use; add `-- +tenantmig
 
 func builtConcurrently(f *source.File, index, table string) bool {
 	return slices.ContainsFunc(f.Up.Steps, func(s source.Step) bool {
-		return s.Kind == source.Repeatable || s.RunDB != nil ||
+		return s.Kind == source.Repeatable && strings.HasPrefix(strings.ToUpper(s.Commands[0].SQL), "REINDEX") || s.RunDB != nil ||
 			s.Kind == source.Index && (sqltext.Truncate(s.IndexName) == index || s.IndexName == "" && strings.HasSuffix(s.Table, sqltext.Ident(table)))
 	})
 }
@@ -113,7 +132,13 @@ func widens(from, to string) bool {
 	if fromBase == toBase {
 		return toSize == 1<<30 || toSize-toScale >= fromSize-fromScale && toScale >= fromScale
 	}
-	for _, ladder := range [][]string{{"smallint", "integer", "bigint", "numeric"}, {"real", "double precision"}, {"character", "text"}} {
+	if digits, whole := map[string]int{"smallint": 5, "integer": 10, "bigint": 19}[fromBase]; whole && toBase == "numeric" {
+		return toSize-toScale >= digits
+	}
+	if toBase == "text" && toSize == 1<<30 {
+		return true
+	}
+	for _, ladder := range [][]string{{"smallint", "integer", "bigint"}, {"real", "double precision"}, {"character", "text"}} {
 		if i := slices.Index(ladder, fromBase); i >= 0 && slices.Index(ladder, toBase) > i {
 			return toSize >= fromSize
 		}
@@ -135,6 +160,7 @@ func (s *Stage) surroundings(ctx context.Context) (all surroundings, err error) 
 			sqltext.Stmt(`SELECT nspname, nspname = ANY ($2::name[]) OR EXISTS (SELECT FROM pg_extension WHERE extnamespace = n.oid) FROM pg_namespace n
 				WHERE nspname !~ '^pg_' AND nspname <> 'information_schema' AND NOT starts_with(nspname, $1)`, ScratchPrefix, sqltext.Array(s.Shared)),
 			sqltext.Stmt(`SELECT 'event trigger ' || evtname FROM pg_event_trigger UNION ALL SELECT 'publication ' || pubname FROM pg_publication
+				UNION ALL SELECT format('the grant %s on schema public', unnest(nspacl)) FROM pg_namespace WHERE nspname = 'public'
 				UNION ALL SELECT 'setting ' || unnest(setconfig) FROM pg_db_role_setting JOIN pg_database d ON d.oid = setdatabase AND datname = current_database()`))
 		if err != nil {
 			return err
@@ -172,17 +198,22 @@ func (before surroundings) changes(after surroundings) []string {
 }
 
 // outsideWrites names what the open transaction has written outside a schema:
-// tables, and the server's roles.
-func outsideWrites(ctx context.Context, session *engine.Session, schema string) ([]string, error) {
-	replies, err := session.Send(ctx, sqltext.Stmt(`SELECT DISTINCT CASE WHEN c.relisshared THEN $2 ELSE format('the rows of %s.%I', relnamespace::regnamespace, relname) END
-		FROM pg_catalog.pg_locks l JOIN pg_catalog.pg_class c ON c.oid = l.relation
-		WHERE pid = pg_backend_pid() AND mode = 'RowExclusiveLock' AND relkind IN ('r', 'p', 'S') AND relpersistence <> 't'
-			AND (c.oid >= 16384 AND relnamespace <> $1::regnamespace OR c.oid IN ('pg_authid'::regclass, 'pg_auth_members'::regclass))`,
-		sqltext.Ident(schema), serverRoles))
+// rows, and what belongs to the whole server. With ddl it names changes to tables
+// and functions too, for where comparing the surroundings afterwards is too late.
+func outsideWrites(ctx context.Context, session *engine.Session, schema string, ddl bool) ([]string, error) {
+	replies, err := session.Send(ctx, sqltext.Stmt(`SELECT CASE WHEN c.relisshared THEN $2 WHEN c.oid IS NULL THEN 'a table that it drops'
+			ELSE format('%s%s.%I', CASE mode WHEN 'RowExclusiveLock' THEN 'the rows of ' END, relnamespace::regnamespace, relname) END
+		FROM pg_catalog.pg_locks l LEFT JOIN pg_catalog.pg_class c ON c.oid = l.relation
+		WHERE pid = pg_backend_pid() AND (mode = 'RowExclusiveLock' OR $3 AND mode = 'AccessExclusiveLock') AND (
+			c.relisshared AND relkind = 'r' AND c.oid <> 'pg_shdepend'::regclass
+			OR l.relation >= 16384 AND relnamespace <> $1::regnamespace AND relkind IN ('r', 'p', 'S', 'v', 'm') AND relpersistence <> 't'
+			OR $3 AND c.oid IS NULL AND l.relation < $1::regnamespace::oid)
+		UNION SELECT 'function ' || oid::regprocedure FROM pg_catalog.pg_proc WHERE $3 AND pronamespace <> $1::regnamespace AND xmin = pg_current_xact_id()::xid`,
+		sqltext.Ident(schema), wholeServer, strconv.FormatBool(ddl)))
 	if err != nil {
 		return nil, err
 	}
 	return slices.Concat(replies[0]...), nil
 }
 
-const serverRoles = "the roles of the whole server"
+const wholeServer = "roles or settings of the whole server"

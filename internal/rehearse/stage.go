@@ -41,6 +41,8 @@ type Stage struct {
 	Setup
 	place   cluster.Place
 	schemas []*Schema
+	// Confined is for a database that holds real data: no file may change anything outside its schema.
+	Confined bool
 }
 
 func scratchName() string { return ScratchPrefix + strings.ToLower(rand.Text()[:16]) }
@@ -126,6 +128,8 @@ type Schema struct {
 	stage   *Stage
 	history engine.History
 	asked   atomic.Bool
+	// outside is what the last file wrote elsewhere.
+	outside []string
 }
 
 // NewSchema makes an empty schema that has the given tracks.
@@ -156,12 +160,21 @@ func (s *Schema) job(f *source.File, down bool) engine.Job {
 	return engine.Job{File: f, Down: down, Schema: s.Name, Shared: s.stage.Shared, TenantID: s.Name, History: s.history, Timeout: s.stage.Timeout}
 }
 
-// run applies or undoes one file. observe, if set, sees each of its transactions before they commit.
-func (s *Schema) run(ctx context.Context, f *source.File, down bool, observe func(context.Context, *engine.Session) error) error {
+// run applies or undoes one file, and notes what it writes outside the schema. A
+// write that would outlive the stage is rolled back instead.
+func (s *Schema) run(ctx context.Context, f *source.File, down bool) error {
 	return s.stage.with(ctx, func(session *engine.Session) error {
-		job := s.job(f, down)
-		if observe != nil {
-			job.Observe = func(ctx context.Context) error { return observe(ctx, session) }
+		job, confined := s.job(f, down), s.stage.Confined && f.Track != source.Global
+		job.Confined, s.outside = confined, nil
+		job.Observe = func(ctx context.Context) error {
+			writes, err := outsideWrites(ctx, session, s.Name, confined)
+			if s.outside = append(s.outside, writes...); confined && len(writes) > 0 {
+				return fmt.Errorf("it changes %s, outside the tenant's schema, and was rolled back; it needs a scratch database, and so CREATEDB", strings.Join(writes, ", "))
+			}
+			if slices.Contains(writes, wholeServer) && !slices.Contains(f.Allowed, source.OutsideSchema) {
+				return errors.New("it changes " + wholeServer + ", which would outlive the rehearsal, and was rolled back")
+			}
+			return err
 		}
 		job.Last = true
 		_, err := session.Apply(s.stage.Context(ctx, s.Name, &s.asked), job)
@@ -175,7 +188,7 @@ func (s *Schema) run(ctx context.Context, f *source.File, down bool, observe fun
 // Replay applies files in order.
 func (s *Schema) Replay(ctx context.Context, files []*source.File) error {
 	for _, f := range files {
-		if err := s.run(ctx, f, false, nil); err != nil {
+		if err := s.run(ctx, f, false); err != nil {
 			return fmt.Errorf("replay on a clean schema: %w", err)
 		}
 	}

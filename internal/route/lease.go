@@ -19,6 +19,8 @@ type gate struct {
 	users, limit int
 	slots        *semaphore.Weighted
 	leases       map[*lease]struct{}
+	// first is the one connection that a tenant without a limit of its own can always ask for.
+	first chan struct{}
 }
 
 // lease is one tenant's use of one connection.
@@ -27,28 +29,20 @@ type lease struct {
 	target  Target
 	prelude prelude
 	gate    *gate
-	slots   *semaphore.Weighted
-	conn    *cluster.Conn
-	ended   bool
+	// free gives back the lease's place.
+	free  func()
+	conn  *cluster.Conn
+	ended bool
 	// revoked is guarded by the router's mutex.
 	revoked error
 }
 
 func (r *Router) lease(ctx context.Context, target Target) (*lease, error) {
-	server, err := r.cluster.Server(target.Server)
-	if err != nil {
-		return nil, turnedAway{err}
-	}
-	limit := target.MaxConns
-	if limit == 0 {
-		limit = server.QueryConns() - server.QueryConns()/4
-	}
 	l := &lease{router: r, target: target, prelude: r.preludeOf(target)}
-	slots := r.enter(l, limit)
-	if err := slots.Acquire(ctx, 1); err != nil {
+	err := l.queue(ctx)
+	if err != nil {
 		return nil, l.end(ctx, err)
 	}
-	l.slots = slots
 	if l.conn, err = r.cluster.Query(ctx, target.Place); err != nil {
 		return nil, l.end(ctx, turnedAway{err})
 	}
@@ -65,12 +59,15 @@ func (r *Router) lease(ctx context.Context, target Target) (*lease, error) {
 	return l, nil
 }
 
-func (r *Router) enter(l *lease, limit int) *semaphore.Weighted {
+// queue waits for the tenant's turn. Tenants without a limit share half of a
+// pool for all but their first connection each, so that a few that are slow or
+// locked cannot fill it.
+func (l *lease) queue(ctx context.Context) error {
+	r, limit := l.router, l.target.MaxConns
 	r.mu.Lock()
-	defer r.mu.Unlock()
 	g := r.gates[l.target.ID]
 	if g == nil {
-		g = &gate{leases: map[*lease]struct{}{}}
+		g = &gate{leases: map[*lease]struct{}{}, first: make(chan struct{}, 1)}
 		r.gates[l.target.ID] = g
 	}
 	if g.limit != limit {
@@ -78,7 +75,32 @@ func (r *Router) enter(l *lease, limit int) *semaphore.Weighted {
 	}
 	g.users++
 	l.gate = g
-	return g.slots
+	slots := g.slots
+	r.mu.Unlock()
+
+	surplus, sharesPool := r.surplus[l.target.Place]
+	switch {
+	case limit > 0:
+		if err := slots.Acquire(ctx, 1); err != nil {
+			return err
+		}
+		l.free = func() { slots.Release(1) }
+	case sharesPool:
+		taken := g.first
+		select {
+		case g.first <- struct{}{}:
+		default:
+			select {
+			case g.first <- struct{}{}:
+			case surplus <- struct{}{}:
+				taken = surplus
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+		}
+		l.free = func() { <-taken }
+	}
+	return nil
 }
 
 // end returns the connection, and explains err, which may be nil.
@@ -99,8 +121,8 @@ func (l *lease) end(ctx context.Context, err error) error {
 			}
 			l.conn.Release()
 		}
-		if l.slots != nil {
-			l.slots.Release(1)
+		if l.free != nil {
+			l.free()
 		}
 	}
 	return l.explain(ctx, err)

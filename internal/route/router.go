@@ -30,9 +30,8 @@ type Target struct {
 	// Shape is equal for tenants whose tables should be alike.
 	Shape int64
 	// Admit, if set, names a function of ID and Serial that fails once the tenant is gone.
-	Admit  string
-	Serial int64
-	// MaxConns of 0 leaves a quarter of the pool to the other tenants.
+	Admit            string
+	Serial           int64
 	MaxConns         int
 	StatementTimeout time.Duration
 	// Epoch is the directory's when the target was found.
@@ -59,6 +58,8 @@ type Router struct {
 	directory Directory
 	shared    string
 	types     typeCache
+	// surplus holds, for each shared database, the connections that are a tenant's second or later.
+	surplus map[cluster.Place]chan struct{}
 
 	mu    sync.Mutex
 	gates map[string]*gate
@@ -66,7 +67,12 @@ type Router struct {
 
 // New returns a router. shared follows the tenant's schema on the search path.
 func New(c *cluster.Cluster, directory Directory, shared []string) *Router {
-	return &Router{cluster: c, directory: directory, shared: ", " + sqltext.Path(shared...), gates: map[string]*gate{}}
+	r := &Router{cluster: c, directory: directory, shared: ", " + sqltext.Path(shared...), gates: map[string]*gate{}, surplus: map[cluster.Place]chan struct{}{}}
+	for _, name := range c.Names() {
+		server, _ := c.Server(name)
+		r.surplus[cluster.Place{Server: name}] = make(chan struct{}, server.QueryConns()/2)
+	}
+	return r
 }
 
 // discardTemp comes before each prelude: a temporary table of the last tenant's would shadow this one's tables.

@@ -44,7 +44,7 @@ var (
 	fromStdin        = regexp.MustCompile(`(?i)\bfrom\s+stdin\b`)
 	asQuery          = regexp.MustCompile(`(?i)\bas\b`)
 	dropsExtension   = regexp.MustCompile(`(?i)\bdrop\s+extension\b`)
-	createsExtension = regexp.MustCompile(`(?i)\bcreate\s+extension\s+[^;']+`)
+	createsExtension = regexp.MustCompile(`(?i)\bcreate\s+extension\s+([^;']|'[\w.]+')+`)
 	pathConfig       = regexp.MustCompile(`(?i)^select\s+(pg_catalog\.)?set_config\s*\(\s*'search_path'\s*,\s*'[^']*'\s*,\s*\w+\s*\)$`)
 	sessionState     = regexp.MustCompile(`(?i)\b(temp|temporary)\s+(table|view|sequence)\b|\binto\s+temp|\b(pg_temp|set_config|currval|lastval)\b`)
 )

@@ -57,7 +57,10 @@ func faultf(file string, line int, format string, args ...any) error {
 	return &Fault{File: file, Line: line, Problem: fmt.Sprintf(format, args...)}
 }
 
-var extraName = regexp.MustCompile(`^[a-z][a-z0-9_]{0,39}$`)
+var (
+	extraName  = regexp.MustCompile(`^[a-z][a-z0-9_]{0,39}$`)
+	flywayName = regexp.MustCompile(`^V(\d+(?:[._]\d+)*)__`)
+)
 
 type loader struct {
 	Input
@@ -247,6 +250,9 @@ func goFile(m *goose.Migration) (*File, error) {
 				f.Key += setting.Value
 			}
 		}
+	}
+	if name := flywayName.FindStringSubmatch(m.Source); name != nil {
+		f.Flyway = name[1]
 	}
 	f.Up = goScript(Step{RunTx: m.UpFnContext, RunDB: m.UpFnNoTxContext})
 	f.Down = goScript(Step{RunTx: m.DownFnContext, RunDB: m.DownFnNoTxContext})

@@ -22,7 +22,9 @@ func (f *File) outline(text string) outline {
 	var upLine, blockLine, openLine int
 	early := false
 	unfinished := func() {
-		if openLine != 0 && blockLine == 0 {
+		if openLine != 0 && strings.HasPrefix(o.lines[openLine-1], `\`) {
+			fault(openLine, "this is a psql command, not SQL; remove it")
+		} else if openLine != 0 && blockLine == 0 {
 			fault(openLine, "this statement never ends; put a semicolon at the end of its last line")
 		}
 		openLine = 0

@@ -17,6 +17,7 @@ func (f *File) parse(text, registrySchema string) error {
 	f.Key = fmt.Sprintf("%s/%d/%.16s", f.Track, f.Version, f.Checksum)
 	folded := strings.ReplaceAll(strings.ToLower(text), `"`, "")
 	f.ReadsTenant = strings.Contains(folded, TenantSetting) || strings.Contains(folded, strings.ToLower(registrySchema)+".tenant")
+	f.MentionsExtension = strings.Contains(folded, "extension")
 
 	o := f.outline(text)
 	if len(o.faults) > 0 {
@@ -115,7 +116,7 @@ func (f *File) arrange(commands []located, transactional bool) (Script, error) {
 	number, joins := 0, -1 // joins is the statement whose next command may join the last step
 	for i, c := range commands {
 		if setsPath(c.Command) && f.Track != Global {
-			fault(c, "this redirects the search path, so what follows would miss the tenant's schema; remove it, and list any shared schema in Config.SharedSchemas")
+			fault(c, "this redirects the search path, so what follows would miss the tenant's schema; remove it, and any `public.` before the tenant's own names, and list any shared schema in Config.SharedSchemas")
 		}
 		extensions, replaced := extensionsOf(c)
 		script.Extensions = append(script.Extensions, extensions...)

@@ -54,6 +54,7 @@ type File struct {
 	// ReadsTenant and ReadsEnv mark SQL whose result may depend on the tenant's
 	// ID or on the environment, and so cannot be prepared in advance.
 	ReadsTenant, ReadsEnv bool
+	MentionsExtension     bool
 
 	// Covers lists the files that a snapshot stands in for.
 	Covers []*File
@@ -136,11 +137,12 @@ type Extension struct {
 
 // Plan is every migration that a build knows.
 type Plan struct {
-	tracks   map[string][]*File
-	all      Set
-	keys     map[string]*File
-	snapshot *File
-	id       string
+	tracks    map[string][]*File
+	all       Set
+	keys      map[string]*File
+	contracts []*File
+	snapshot  *File
+	id        string
 }
 
 func newPlan(tracks map[string][]*File) *Plan {
@@ -151,7 +153,9 @@ func newPlan(tracks map[string][]*File) *Plan {
 		versions[track] = []int64{}
 		for _, f := range files {
 			versions[track] = append(versions[track], f.Version)
-			p.keys[f.Key] = f
+			if p.keys[f.Key] = f; f.Contract {
+				p.contracts = append(p.contracts, f)
+			}
 		}
 	}
 	p.all, p.id = NewSet(versions), digest(fmt.Sprint(p.Keys()))
@@ -166,6 +170,20 @@ func (p *Plan) Set() Set { return p.all }
 
 // Track returns the files of a track in order.
 func (p *Plan) Track(name string) []*File { return p.tracks[name] }
+
+// Contracts returns the files that have the contract directive.
+func (p *Plan) Contracts() []*File { return p.contracts }
+
+// Extensions returns those that the files create.
+func (p *Plan) Extensions() []Extension {
+	var all []Extension
+	for _, track := range p.all.Tracks() {
+		for _, f := range p.tracks[track] {
+			all = append(all, f.Up.Extensions...)
+		}
+	}
+	return all
+}
 
 // Keys returns the key of every file, sorted.
 func (p *Plan) Keys() []string { return slices.Sorted(maps.Keys(p.keys)) }
