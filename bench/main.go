@@ -61,7 +61,7 @@ func main() {
 	}{
 		{"rollout", b.rollout}, {"instances", b.instances}, {"delay", b.delay}, {"first-request", b.firstRequest},
 		{"middleware", b.middleware}, {"query", b.query}, {"draining", b.draining}, {"neighbour", b.neighbour},
-		{"registry", b.registry}, {"spares", b.spares}, {"move", b.move}, {"scale", b.scale},
+		{"backends", b.backends}, {"registry", b.registry}, {"spares", b.spares}, {"move", b.move}, {"scale", b.scale},
 	} {
 		if wanted.MatchString(benchmark.name) {
 			fmt.Printf("\n%s\n", benchmark.name)

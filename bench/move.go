@@ -76,12 +76,3 @@ func (b *bench) move() {
 	atMost("ratio", seconds[0]/seconds[1], 1, "x")
 	atMost("peak memory of the command", peak, 100, "MB")
 }
-
-// processMB reads a field of a process's status. It is 0 where there is no /proc.
-func processMB(pid int, field string) (mb float64) {
-	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
-	if _, rest, ok := strings.Cut(string(status), field+":"); ok {
-		_, _ = fmt.Sscan(rest, &mb)
-	}
-	return mb * 1024 / 1e6
-}

@@ -107,15 +107,11 @@ func (b *bench) delay() {
 func (b *bench) scale() {
 	small, f := b.small(), b.newFleet(10_000)
 	atMost("adopt 10,000 schemas at a baseline", f.adoption, 60, "s")
-	var oursMB, floorMB float64
-	rates := compare(3, f.watchMemory(&oursMB, f.ours(f.db.URL, 1)), f.stock(f.db.URL, false), f.watchMemory(&floorMB, f.floor(f.db.URL)),
-		f.stock(f.db.URL, true), small.ours(small.db.URL, 1))
+	rates := compare(3, f.ours(f.db.URL, 1), f.stock(f.db.URL, false), f.floor(f.db.URL), f.stock(f.db.URL, true), small.ours(small.db.URL, 1))
 	showRates(rates[:4])
 	atLeast("against stock goose", rates[0]/rates[1], 10)
 	atLeast("against the floor", rates[0]/rates[2], 0.5)
 	atMost("time per tenant, against that at 1,000", rates[4]/rates[0], 1.2, "x")
-	show("largest backend, tenantmig", oursMB, "MB")
-	show("largest backend, the floor (never recycled)", floorMB, "MB")
 
 	for _, f := range []*fleet{small, f} {
 		m := open(f.config())
@@ -125,25 +121,5 @@ func (b *bench) scale() {
 			}
 		})/float64(f.size), "ms")
 		check(m.Close())
-	}
-}
-
-// watchMemory records the most private memory that a backend of the fleet's had during run.
-func (f *fleet) watchMemory(most *float64, run func() float64) func() float64 {
-	return func() float64 {
-		conn := connect(f.db.URL)
-		defer conn.Close(ctx)
-		result := make(chan float64)
-		go func() { result <- run() }()
-		for {
-			select {
-			case rate := <-result:
-				return rate
-			case <-time.After(100 * time.Millisecond):
-				for _, pid := range value[[]int](conn, "SELECT array_agg(pid) FROM pg_stat_activity WHERE usename = current_user") {
-					*most = max(*most, processMB(pid, "RssAnon"))
-				}
-			}
-		}
 	}
 }
