@@ -20,8 +20,11 @@ type Isolation string
 
 // The kinds of isolation.
 const (
-	OwnSchema    Isolation = registry.OwnSchema
-	OwnDatabase  Isolation = registry.OwnDatabase
+	// OwnSchema, "schema", is a schema of its own in a shared database.
+	OwnSchema Isolation = registry.OwnSchema
+	// OwnDatabase, "database", is a dedicated database with its own role.
+	OwnDatabase Isolation = registry.OwnDatabase
+	// SharedTables, "shared", is rows in one schema under row-level security.
 	SharedTables Isolation = registry.SharedTables
 )
 

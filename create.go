@@ -15,6 +15,7 @@ import (
 // CreateOptions says what kind of tenant to create. The zero value is a schema
 // of its own, in the shared database that has fewest.
 type CreateOptions struct {
+	// Isolation defaults to [OwnSchema].
 	Isolation Isolation
 	// Server is a name from Config.Servers, or "default".
 	Server string

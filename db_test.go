@@ -301,3 +301,25 @@ func TestAPlanCapsConnectionsAndStatements(t *testing.T) {
 	f.fails(second(m.DB().Exec(f.as(m, "hasty"), "SELECT pg_sleep(3600)")), nil, "statement timeout")
 	f.awaitSleepers(1 + 2 + 4)
 }
+
+func TestASlowTenantLeavesConnectionsForOthers(t *testing.T) {
+	for _, isolation := range []tenantmig.Isolation{tenantmig.OwnSchema, tenantmig.OwnDatabase} {
+		t.Run(string(isolation), func(t *testing.T) {
+			f := newFleet(t)
+			f.Admin("ALTER ROLE " + f.Name + " CREATEDB CREATEROLE")
+			m := f.open(history(1), func(c *tenantmig.Config) { c.MaxConns = 20 })
+			f.create(m, "quiet")
+			f.ok(second(m.Tenants().Create(f.ctx, "slow", tenantmig.CreateOptions{Isolation: isolation})))
+			flooding, stop := context.WithCancel(f.as(m, "slow"))
+			defer stop()
+			background(t, func() error {
+				return each(tenants(30), 30, func(string) error { return second(m.DB().Exec(flooding, "SELECT pg_sleep(600)")) })
+			})
+			// Of the 15 connections beside the registry's it gets one, and half.
+			const sleepers = " FROM pg_stat_activity WHERE usename = current_user AND wait_event = 'PgSleep'"
+			f.Await("SELECT count(*) >= 8" + sleepers)
+			equal(t, get(m, "quiet"), "200 1")
+			equal(t, f.text("SELECT count(*)"+sleepers), "8")
+		})
+	}
+}

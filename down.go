@@ -44,7 +44,11 @@ func (f Fleet) Down(ctx context.Context, r Rollout) (Report, error) {
 			return err
 		}
 		// A newer build may have applied a file between the first check and the pause.
-		return errors.Join(run.checkRollback(ctx), run.checkHalfApplied(ctx))
+		if err := run.checkRollback(ctx); err != nil {
+			// It is too late for ErrRefused, which promises that nothing was changed.
+			return errors.New("the rollback is incomplete: " + err.Error())
+		}
+		return run.checkHalfApplied(ctx)
 	})
 	m.recent.reached.clear()
 	return run.finish(ctx, err)
@@ -84,7 +88,7 @@ func (r *run) checkHalfApplied(ctx context.Context) error {
 		})
 	}
 	if len(ids) > 0 {
-		return fmt.Errorf("part of a NO TRANSACTION file is still applied to %q; undo it by hand, and then run `tenantmig retry TENANT --at 1`", ids)
+		return fmt.Errorf("part of a NO TRANSACTION file is still applied to %q; undo it by hand, run `tenantmig retry TENANT --at 1`, and then roll back again", ids)
 	}
 	return err
 }

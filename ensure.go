@@ -155,6 +155,10 @@ func (m *Migrator) afterFlight(ctx context.Context, e *entry, l *landing) (*entr
 		mayPass(err) && !errors.Is(err, cluster.ErrDown):
 	case errors.Is(err, ErrMigrationFailed):
 		m.cache.drop(id)
+		// The tenant may be able to do without the file that failed.
+		if next, _ := m.lookup(ctx, id); next != nil && m.ready(next) {
+			return next, nil
+		}
 		return nil, tenantError(id, err)
 	default:
 		return nil, unavailable(id, err)

@@ -62,6 +62,7 @@ type MigrationError struct {
 	Message   string `json:"message"`
 }
 
+// Error gives the file and line, the cause, and the statement.
 func (e *MigrationError) Error() string {
 	text := e.Message
 	switch {

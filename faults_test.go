@@ -183,13 +183,17 @@ func TestDDLBacksOffFromALongQueryAndStatusNamesIt(t *testing.T) {
 }
 
 func TestAFileBacksOffWhateverTheServersTimeoutAllows(t *testing.T) {
-	f := newFleet(t)
-	f.seed(history(1), "acme")
-	f.Begin("SELECT FROM " + f.schema("acme") + ".writes")
-	var events recorder
-	next := history(1).then("SET lock_timeout = 0;\nALTER TABLE applied ADD c int;\nALTER TABLE writes ADD c int;")
-	f.run(f.open(next, events.hook, func(c *tenantmig.Config) { c.LockTimeout = 200 * time.Millisecond }))
-	contains(t, events.await(t, tenantmig.EventRetry, 1)[0].Err.Error(), "longer than its lock timeout", "blocked by pid")
+	const alter = "SET LOCAL lock_timeout = 0;\nALTER TABLE applied ADD c int;\nALTER TABLE writes ADD c int;\n"
+	for name, text := range map[string]string{"a file": up + alter, "a block": noTx + "BEGIN;\n" + alter + "COMMIT;\nSELECT 1;"} {
+		t.Run(name, func(t *testing.T) {
+			f := newFleet(t)
+			f.seed(history(1), "acme")
+			f.Begin("SELECT FROM " + f.schema("acme") + ".writes")
+			var events recorder
+			f.run(f.open(history(1).with("2_step.sql", text), events.hook, func(c *tenantmig.Config) { c.LockTimeout = 200 * time.Millisecond }))
+			contains(t, events.await(t, tenantmig.EventRetry, 1)[0].Err.Error(), "longer than its lock timeout", "blocked by pid")
+		})
+	}
 }
 
 func TestAFileThatRunsPastItsTimeoutIsCancelled(t *testing.T) {

@@ -155,7 +155,7 @@ func (g goal) held(plan *source.Plan, row *registry.Row, controls *registry.Cont
 	}
 	switch {
 	case g.down && paused == "":
-		return refusef("migration was resumed during the rollback, so instances would apply the files again; run it once more")
+		return errors.New("migration was resumed during the rollback, so instances would apply the files again; run it once more")
 	case g.down || g.force:
 		return nil
 	case paused != "":

@@ -112,6 +112,11 @@ func (m *Migrator) runFile(ctx context.Context, c *claim, g goal, file *source.F
 	}
 	start := time.Now()
 	err = m.inSlot(&tenantContext{Context: ctx, tenant: c.tenant, asked: asked}, c, file, patience, func(ctx context.Context) error {
+		if file.Concurrency > 0 {
+			if err := m.stillWanted(ctx, c, g, file); err != nil {
+				return err
+			}
+		}
 		seen, err = c.apply(ctx, job, last)
 		return err
 	})
@@ -122,6 +127,22 @@ func (m *Migrator) runFile(ctx context.Context, c *claim, g goal, file *source.F
 		m.emit(Event{Kind: EventApplied, Tenant: c.row.ID, File: file.Name, Version: c.row.SchemaVersion, Duration: time.Since(start)})
 	}
 	return seen, err
+}
+
+// stillWanted reads the controls and the row again, after a wait for a slot that may have been long.
+func (m *Migrator) stillWanted(ctx context.Context, c *claim, g goal, file *source.File) error {
+	now := *c.row
+	if err := m.reload(ctx, &now, true); err != nil {
+		return stopped{err}
+	}
+	controls := m.presence.last()
+	if reason := g.held(m.plan, &now, controls); reason != nil {
+		return stopped{reason}
+	}
+	if _, waiting := runnable([]*source.File{file}, controls); now.Status != c.row.Status || waiting != nil && !g.down {
+		return stopped{errStale}
+	}
+	return nil
 }
 
 // needsTenant is the file at which a spare had to stop.

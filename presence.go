@@ -37,7 +37,7 @@ type presence struct {
 	controls atomic.Pointer[registry.Controls]
 	// changed is raised when the controls change, or failed tenants are to be retried.
 	changed signal
-	// waitedFor holds the contract files that have been held while this instance ran.
+	// waitedFor holds the contract files that this build has had to do without.
 	waitedFor sync.Map
 
 	mu      sync.Mutex
@@ -87,6 +87,26 @@ func (p *presence) start(ctx context.Context, build *source.Plan) error {
 
 func (p *presence) join(ctx context.Context) error {
 	return p.m.registry.Join(ctx, p.id, p.name, p.m.cluster.Names(), p.build, p.life)
+}
+
+// shareWaits pools waitedFor with the build's other instances, so that one that
+// starts after the older build has gone serves the same tenants as they do.
+func (p *presence) shareWaits(ctx context.Context) error {
+	contracts := p.build.Contracts()
+	if len(contracts) == 0 {
+		return nil
+	}
+	var keys []string
+	for _, f := range contracts {
+		if _, waited := p.waitedFor.Load(f); waited {
+			keys = append(keys, f.Key)
+		}
+	}
+	keys, err := p.m.registry.WaitedFor(ctx, p.build, keys)
+	for _, key := range keys {
+		p.waitedFor.Store(p.build.ByKey(key), nil)
+	}
+	return err
 }
 
 func (p *presence) stop() error {

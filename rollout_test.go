@@ -398,7 +398,7 @@ func TestStatusShowsWhoIsDoingWhat(t *testing.T) {
 func TestABadContractFileTakesDownNoTenant(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(1), tenants(8)...)
-	broken, old := history(1).then("-- +tenantmig contract\nSELECT 1/0;"), f.open(history(1))
+	broken, old := history(1).then("-- +tenantmig contract\nSELECT 1/0;").then(""), f.open(history(1))
 	m := f.open(broken)
 	f.ok(old.Close())
 	f.fails(f.up(m, tenantmig.Rollout{Workers: 1})(), tenantmig.ErrHalted)
@@ -407,6 +407,26 @@ func TestABadContractFileTakesDownNoTenant(t *testing.T) {
 		equal(t, get(m, id)+get(restarted, id), "200 1200 1")
 	}
 	equal(t, f.failed(), "3")
+}
+
+func TestTheRequestThatFindsAContractFileBadIsServed(t *testing.T) {
+	f := newFleet(t)
+	f.seed(history(1), "acme")
+	equal(t, get(f.open(history(1).then("-- +tenantmig contract\nSELECT 1/0;")), "acme"), "200 1")
+	equal(t, f.state("acme"), "1 Failed")
+}
+
+func TestAPauseStopsThoseThatWaitForASlot(t *testing.T) {
+	f := newFleet(t)
+	f.seed(history(1), tenants(4)...)
+	m := f.open(history(1).then("-- +tenantmig concurrency 1\n" + waitAtGate))
+	ended := f.up(m, tenantmig.Rollout{})
+	f.Await("SELECT count(*) = 4 FROM global.tenant WHERE state = 'Migrating'")
+	f.awaitGate(1)
+	f.ok(m.Fleet().Pause(f.ctx))
+	f.openGate()
+	f.fails(ended(), tenantmig.ErrPaused)
+	equal(t, f.text("SELECT array_agg(schema_version ORDER BY schema_version) FROM global.tenant WHERE state IS NULL"), "{1,1,1,2}")
 }
 
 func TestAShortUpOutwaitsADeadBuild(t *testing.T) {

@@ -54,6 +54,9 @@ func Open(ctx context.Context, config Config) (*Migrator, error) {
 		if err := m.presence.start(ctx, m.plan); err != nil {
 			return err
 		}
+		if err := m.presence.shareWaits(ctx); err != nil {
+			return err
+		}
 		return m.migrateGlobal(ctx)
 	})
 }
@@ -111,7 +114,8 @@ func (m *Migrator) home() *cluster.Server {
 
 // Close stops new work, gives running files ShutdownGrace to finish, cancels
 // the rest and releases their claims. It waits for every goroutine and, as a
-// pgx pool does, for the caller's open rows and transactions.
+// pgx pool does, for the caller's open rows and transactions. It abandons a
+// Go migration that ignores its context, and an OnEvent hook that hangs.
 func (m *Migrator) Close() error {
 	m.closeOnce.Do(func() {
 		m.life.end(m.config.ShutdownGrace)

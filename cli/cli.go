@@ -69,7 +69,7 @@ func New(base tenantmig.Config) *cobra.Command {
 		Short: "Keep every tenant's PostgreSQL schema migrated",
 		Long: "tenantmig keeps every tenant's PostgreSQL schema migrated.\n\n" +
 			"Exit codes: 0 done, 1 failed or refused, 2 usage, 3 rollout halted.",
-		Example: "  export DATABASE_URL=postgres://app@localhost/app\n  tenantmig new create_orders\n  tenantmig create acme globex\n  tenantmig up\n  tenantmig status",
+		Example: "  export DATABASE_URL=postgres://app@localhost/app\n  tenantmig new create_orders   # write your SQL in that file before you go on\n  tenantmig create acme globex\n  tenantmig up\n  tenantmig status",
 		Version: version(), SilenceUsage: true, SilenceErrors: true,
 	}
 	a.addFlags(root)

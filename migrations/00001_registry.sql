@@ -107,7 +107,9 @@ CREATE TABLE tenant_instance (
 -- When each distinct plan of files was first deployed. The breaker counts from then.
 CREATE TABLE tenant_rollout (
     plan_id    text PRIMARY KEY,
-    started_at timestamptz NOT NULL DEFAULT now()
+    started_at timestamptz NOT NULL DEFAULT now(),
+    -- the keys of the contract files that were held when one of its instances started
+    waited_for text[] NOT NULL DEFAULT '{}'
 );
 
 -- The one row of fleet-wide controls. version rises with every change to them,

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"strings"
+	"sync/atomic"
 	"time"
 	"unicode/utf8"
 
@@ -57,6 +58,8 @@ type run struct {
 	limit time.Duration
 	// guarded is the reply to the last statement of Guard.
 	guarded Reply
+	// edges counts the starts and ends of its transactions, and so is odd during one.
+	edges atomic.Int64
 }
 
 // Apply runs a job, and returns the reply to the last statement of its Guard.
@@ -161,6 +164,8 @@ var errRedirected = errors.New("it changed the search path, so its work would mi
 // atomic runs a step in a transaction. With a mark, the transaction records
 // that progress; without, it records the whole file and the session is reset.
 func (r *run) atomic(ctx context.Context, step source.Step, settings []sqltext.Statement, mark *progress) error {
+	r.edges.Add(1)
+	defer r.edges.Add(1)
 	b := &batch{}
 	if !r.Rehearse {
 		b.add(nil, sqltext.Stmt("BEGIN"))

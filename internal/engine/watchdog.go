@@ -38,7 +38,11 @@ func (r *run) watch(ctx context.Context) (context.Context, *watchdog) {
 		// Behind a proxy that invents backend keys, the pid is never found.
 		seen := false
 		var queued time.Duration
+		var transaction int64
 		for limited.Err() == nil {
+			if now := r.edges.Load(); now != transaction {
+				transaction, queued = now, 0
+			}
 			look, cancel := Detach(ctx)
 			alive, blockers, err := r.Server.Backend(look, pid)
 			switch {
@@ -54,8 +58,8 @@ func (r *run) watch(ctx context.Context) (context.Context, *watchdog) {
 			if err == nil && limited.Err() == nil {
 				seen, dog.blockedNow = seen || alive, len(blockers) > 0
 			}
-			// The server's timeout is per lock, and a file keeps its locks while it waits for the next.
-			if len(blockers) > 0 && !r.Script().NoTransaction {
+			// The server's timeout is per lock, and a transaction keeps its locks while it waits for the next.
+			if len(blockers) > 0 && transaction%2 == 1 && transaction == r.edges.Load() {
 				if queued += interval; queued > patience+interval {
 					lose(errQueued)
 				}

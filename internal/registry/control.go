@@ -111,6 +111,12 @@ func (r *Registry) Join(ctx context.Context, id, name string, servers []string, 
 	return err
 }
 
+// WaitedFor adds to the keys of the contract files that a plan's instances have done without, and returns them all.
+func (r *Registry) WaitedFor(ctx context.Context, plan *source.Plan, keys []string) ([]string, error) {
+	return one(ctx, r, r.pool, pgx.RowTo[[]string], `UPDATE @.tenant_rollout SET waited_for = ARRAY(SELECT DISTINCT unnest(waited_for || $2::text[]))
+		WHERE plan_id = $1 RETURNING waited_for`, plan.ID(), keys)
+}
+
 // Beat renews an instance and reads the controls, in one statement on its own connection.
 func (r *Registry) Beat(ctx context.Context, conn *pgx.Conn, id string, life time.Duration) (*Controls, error) {
 	return r.controls(ctx, conn, "WITH beat AS (UPDATE @.tenant_instance SET expires_at = now() + $2 WHERE id = $1) "+selectControls, id, life)

@@ -23,6 +23,13 @@ type gate struct {
 	first chan struct{}
 }
 
+// commons is what tenants compete for: a server's shared database, or the
+// budget that its dedicated databases draw on.
+type commons struct {
+	server    string
+	dedicated bool
+}
+
 // lease is one tenant's use of one connection.
 type lease struct {
 	router  *Router
@@ -78,14 +85,14 @@ func (l *lease) queue(ctx context.Context) error {
 	slots := g.slots
 	r.mu.Unlock()
 
-	surplus, sharesPool := r.surplus[l.target.Place]
+	surplus, known := r.surplus[commons{l.target.Server, l.target.Database != ""}]
 	switch {
 	case limit > 0:
 		if err := slots.Acquire(ctx, 1); err != nil {
 			return err
 		}
 		l.free = func() { slots.Release(1) }
-	case sharesPool:
+	case known:
 		taken := g.first
 		select {
 		case g.first <- struct{}{}:

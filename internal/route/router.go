@@ -58,8 +58,8 @@ type Router struct {
 	directory Directory
 	shared    string
 	types     typeCache
-	// surplus holds, for each shared database, the connections that are a tenant's second or later.
-	surplus map[cluster.Place]chan struct{}
+	// surplus holds the connections that are a tenant's second or later.
+	surplus map[commons]chan struct{}
 
 	mu    sync.Mutex
 	gates map[string]*gate
@@ -67,10 +67,12 @@ type Router struct {
 
 // New returns a router. shared follows the tenant's schema on the search path.
 func New(c *cluster.Cluster, directory Directory, shared []string) *Router {
-	r := &Router{cluster: c, directory: directory, shared: ", " + sqltext.Path(shared...), gates: map[string]*gate{}, surplus: map[cluster.Place]chan struct{}{}}
+	r := &Router{cluster: c, directory: directory, shared: ", " + sqltext.Path(shared...), gates: map[string]*gate{}, surplus: map[commons]chan struct{}{}}
 	for _, name := range c.Names() {
 		server, _ := c.Server(name)
-		r.surplus[cluster.Place{Server: name}] = make(chan struct{}, server.QueryConns()/2)
+		for _, dedicated := range []bool{false, true} {
+			r.surplus[commons{name, dedicated}] = make(chan struct{}, server.QueryConns()/2)
+		}
 	}
 	return r
 }
