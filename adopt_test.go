@@ -39,7 +39,7 @@ func TestAdoptTakesGooseHistoriesAndReportsTheRest(t *testing.T) {
 	result := must(m.Tenants().Adopt(f.ctx, o))
 	equal(t, fmt.Sprint(result.Skipped), fmt.Sprint(preview.Skipped))
 	contains(t, fmt.Sprint(result.Skipped), "shop_bare it has neither", "shop_holed 2_step.sql is missing", "shop_named", "shop_empty")
-	typo := tenantmig.AdoptOptions{Schemas: "shop_named", Table: "verisons", Baseline: 3}
+	typo := tenantmig.AdoptOptions{Schemas: "shop_named", Table: "no_such_table", Baseline: 3}
 	contains(t, fmt.Sprint(must(m.Tenants().Adopt(f.ctx, typo)).Skipped), "seems to have the history table shop_named.versions")
 	o.Table = "versions"
 	equal(t, adopted(must(m.Tenants().Adopt(f.ctx, o))), "named@2")

@@ -119,7 +119,7 @@ func TestATenantsLifeThroughTheAPI(t *testing.T) {
 
 	request := must(http.NewRequest(http.MethodDelete, c.base+odd, nil))
 	request.SetBasicAuth("", "secret")
-	if response := must(http.DefaultClient.Do(request)); response.Body.Close() != nil || response.StatusCode != 204 && response.StatusCode != 202 {
+	if response := must(http.DefaultClient.Do(request)); response.Body.Close() != nil || response.StatusCode != http.StatusNoContent && response.StatusCode != http.StatusAccepted {
 		t.Fatal(response.Status)
 	}
 	db.Await("SELECT count(*) = 1 FROM global.tenant")

@@ -75,6 +75,16 @@ func (s *shell) run(line string, code int, says ...string) string {
 
 const table = "-- +goose Up\nCREATE TABLE t (n int);\n-- +goose Down\nDROP TABLE t;\n"
 
+func TestATenantStartsFromTheSnapshotThatTheCommandWrites(t *testing.T) {
+	t.Parallel()
+	s := &shell{pgtest.NewDumpable(t), t, t.TempDir()}
+	s.Admin("ALTER ROLE " + s.Name + " CREATEDB")
+	s.write("migrations/1_table.sql", table)
+	s.run("snapshot --json", 0, "snapshot.sql")
+	s.run("create a", 0, "version 1")
+	s.run("drift", 0)
+}
+
 func TestAFleetsWholeLife(t *testing.T) {
 	s := newShell(t)
 	s.Admin("ALTER ROLE " + s.Name + " CREATEDB CREATEROLE")
@@ -82,7 +92,6 @@ func TestAFleetsWholeLife(t *testing.T) {
 	s.run("new Create table", 0, filepath.Join("migrations", "00001_create_table.sql"))
 	s.write("migrations/00001_create_table.sql", table)
 	s.run("check --json", 0)
-	s.run("snapshot --json", 0, "snapshot.sql")
 	s.run("status", 1, "no tenantmig registry")
 	s.run("create a b c d --json", 0, `"id": "d"`)
 	s.run("new column --json", 0, "00002_column.sql")

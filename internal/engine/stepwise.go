@@ -114,11 +114,12 @@ func (r *run) step(ctx context.Context, step source.Step, p progress, mark *prog
 		step.Kind = source.Opaque
 	}
 	var err error
-	if step.Kind == source.Opaque && r.Confined {
+	switch {
+	case step.Kind == source.Opaque && r.Confined:
 		err = errors.New("it commits by itself, so it can be rehearsed only in a scratch database, which needs CREATEDB")
-	} else if step.Kind == source.Index {
+	case step.Kind == source.Index:
 		err = r.buildIndex(ctx, step, p)
-	} else {
+	default:
 		err = r.bare(ctx, step, p)
 	}
 	if err != nil {
