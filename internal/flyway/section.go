@@ -52,6 +52,9 @@ func readSection(fsys fs.FS, name string, options Options) (section, error) {
 	if err != nil {
 		return s, err
 	}
+	if ended, _ := sqltext.Split(text + "\n;;"); len(commands) > 0 && len(ended) > 0 && ended[len(ended)-1].Text != commands[len(commands)-1].Text {
+		return s, errors.New("its last statement leaves a parenthesis or a BEGIN ATOMIC open")
+	}
 	s.noTransaction = notInTx.MatchString(settings)
 	var b strings.Builder
 	done := 0
