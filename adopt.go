@@ -223,8 +223,8 @@ func (m *Migrator) takeHistory(ctx context.Context, session *engine.Session, o A
 		}
 		row.Set = history.Set
 	}
-	if late := lateFiles(m.plan.Pending(row.Set), row.Set); len(late) > 0 && !m.config.AllowOutOfOrder {
-		return lateError(late[0], row.Set)
+	if failure := m.outOfOrder(row.Set); failure != nil {
+		return failure.Err
 	}
 	if row.Set.Empty() {
 		row.State = registry.Pending

@@ -88,11 +88,14 @@ func mayPass(err error) bool {
 	return isLater || errors.Is(err, errBusy) || errors.Is(err, errStale) || engine.Transient(err)
 }
 
-// persist repeats an attempt on a row, read anew each time, until it gives a
-// lasting answer or ctx ends. A server that is down counts as a lasting answer.
+// worthWaiting is mayPass for a caller that is kept waiting meanwhile. A server that is down is not.
+func worthWaiting(err error) bool { return mayPass(err) && !errors.Is(err, cluster.ErrDown) }
+
+// persist repeats an attempt on a row, read anew each time, while that is worth
+// waiting for and ctx lasts.
 func (m *Migrator) persist(ctx context.Context, row *registry.Row, attempt func() error) error {
 	err := attempt()
-	for tries := 0; err != nil && mayPass(err) && !errors.Is(err, cluster.ErrDown); tries++ {
+	for tries := 0; err != nil && worthWaiting(err); tries++ {
 		wait := backoff(tries, 10*time.Millisecond, 500*time.Millisecond)
 		if l, ok := errors.AsType[later](err); ok {
 			// Another instance may get there first, so the row is still read now and then.
@@ -140,7 +143,7 @@ func (m *Migrator) complete(ctx context.Context, row *registry.Row, g goal) erro
 			switch {
 			case m.life.open.Err() != nil && l.err != nil:
 				return ErrClosed
-			case l.goal != g || mayPass(l.err) && !errors.Is(l.err, cluster.ErrDown):
+			case l.goal != g || worthWaiting(l.err):
 				if err := m.reload(ctx, row, false); err != nil && !mayPass(err) {
 					return err
 				}

@@ -92,7 +92,7 @@ func (m *Migrator) dropAndRemove(ctx context.Context, row *registry.Row) error {
 func retrying(ctx context.Context, f func() error) error {
 	for start, tries := time.Now(), 0; ; tries++ {
 		err := f()
-		if err == nil || !mayPass(err) || errors.Is(err, cluster.ErrDown) || time.Since(start) > flightPatience ||
+		if err == nil || !worthWaiting(err) || time.Since(start) > flightPatience ||
 			sleep(ctx, backoff(tries, 20*time.Millisecond, 2*time.Second), nil) != nil {
 			return err
 		}

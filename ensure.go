@@ -152,7 +152,7 @@ func (m *Migrator) afterFlight(ctx context.Context, e *entry, l *landing) (*entr
 	case err != nil && m.life.open.Err() != nil:
 		return nil, unavailable(id, ErrClosed)
 	case err == nil, l.goal.lane != requestLane, errors.Is(err, errNothingToDo), errors.Is(err, ErrSuspended), errors.Is(err, ErrNotFound),
-		mayPass(err) && !errors.Is(err, cluster.ErrDown):
+		worthWaiting(err):
 	case errors.Is(err, ErrMigrationFailed):
 		m.cache.drop(id)
 		// The tenant may be able to do without the file that failed.
@@ -245,8 +245,11 @@ const catchUpEvery = 2 * time.Second
 // so the breaker and the waves hold it.
 func (m *Migrator) catchUp(e *entry) {
 	now, due := m.cache.now(), e.catchUpAt.Load()
+	if int64(now) < due {
+		return
+	}
 	g, controls := goal{lane: behindLane, gentle: true}, m.presence.last()
-	if files, _ := runnable(e.pending, controls); int64(now) < due || len(files) == 0 || !e.catchUpAt.CompareAndSwap(due, int64(now+catchUpEvery)) {
+	if files, _ := runnable(e.pending, controls); len(files) == 0 || !e.catchUpAt.CompareAndSwap(due, int64(now+catchUpEvery)) {
 		return
 	}
 	// A request's flight stops at MinVersion, and may not have landed yet. Any other goes all the way.

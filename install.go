@@ -45,15 +45,12 @@ func (m *Migrator) tryInstall(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	session, err := engine.Open(ctx, m.cluster, cluster.Home)
-	if err != nil {
-		return err
-	}
-	defer session.Close()
-	if err := lockOf("registry", m.config.RegistrySchema).take(ctx, session); err != nil {
-		return err
-	}
-	return session.SQL(func(db *sql.DB) error { return m.registry.Install(ctx, db, files) })
+	return m.withSession(ctx, cluster.Home, func(session *engine.Session) error {
+		if err := lockOf("registry", m.config.RegistrySchema).take(ctx, session); err != nil {
+			return err
+		}
+		return session.SQL(func(db *sql.DB) error { return m.registry.Install(ctx, db, files) })
+	})
 }
 
 // migrateGlobal applies the global migrations, as if their schema were a tenant's.

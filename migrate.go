@@ -82,8 +82,8 @@ func (m *Migrator) filesFor(c *claim, g goal, controls *registry.Controls) ([]*s
 	if g.down {
 		return rollback(m.plan, set, g.to)
 	}
-	if late := lateFiles(m.plan.Pending(set), set); len(late) > 0 && !m.config.AllowOutOfOrder {
-		return nil, &engine.Failure{File: late[0], Err: lateError(late[0], set)}
+	if failure := m.outOfOrder(set); failure != nil {
+		return nil, failure
 	}
 	files := g.files(m.plan, set, controls)
 	if unbuilt(c.row) && !c.history.HalfApplied() {

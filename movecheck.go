@@ -105,9 +105,5 @@ func (v *mover) checkTarget(ctx context.Context, session *engine.Session) error 
 	if err != nil || len(replies[0]) == 0 {
 		return err
 	}
-	var lacks []string
-	for _, row := range replies[0] {
-		lacks = append(lacks, row[0])
-	}
-	return refusef("on server %q, %s", v.options.Server, strings.Join(lacks, ", and "))
+	return refusef("on server %q, %s", v.options.Server, strings.Join(slices.Concat(replies[0]...), ", and "))
 }

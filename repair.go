@@ -78,11 +78,8 @@ func (m *Migrator) repair(ctx context.Context, row *registry.Row) (mended bool, 
 	}
 	before := *row
 	err = m.tryMaintain(ctx, row, func(_ context.Context, c *claim) error {
-		if m.plan == nil || m.config.AllowOutOfOrder {
-			return nil
-		}
-		if late := lateFiles(m.plan.Pending(c.row.Set), c.row.Set); len(late) > 0 {
-			return &engine.Failure{File: late[0], Err: lateError(late[0], c.row.Set)}
+		if failure := m.outOfOrder(c.row.Set); failure != nil {
+			return failure
 		}
 		return nil
 	})

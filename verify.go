@@ -77,6 +77,18 @@ func lateFiles(files []*source.File, set source.Set) []*source.File {
 	return slices.DeleteFunc(slices.Clone(files), func(f *source.File) bool { return f.Version > set.Max(f.Track) })
 }
 
+// outOfOrder returns the failure of a schema that holds set and lacks a file
+// that may not be applied late, or nil.
+func (m *Migrator) outOfOrder(set source.Set) *engine.Failure {
+	if m.plan == nil || m.config.AllowOutOfOrder {
+		return nil
+	}
+	if late := lateFiles(m.plan.Pending(set), set); len(late) > 0 {
+		return &engine.Failure{File: late[0], Err: lateError(late[0], set)}
+	}
+	return nil
+}
+
 func lateError(f *source.File, set source.Set) error {
 	return fmt.Errorf("%s is missing where version %d is already applied; renumber it, or apply it late with Config.AllowOutOfOrder (--allow-out-of-order)",
 		f.Name, set.Max(f.Track))

@@ -27,8 +27,7 @@ func (a *app) serve() *cobra.Command {
 			if _, err := dirFS(c.folder()); err != nil && c.dir == "" && c.base.Migrations == nil && c.base.GoMigrations == nil {
 				need = registryOnly
 				c.notef("There is no migrations folder, so create, up and graduate will be refused.\n")
-			}
-			if need == files {
+			} else {
 				// It checks the files and installs the registry, but must not then count as a build that holds contract files.
 				if err := c.with(migrating, func(*tenantmig.Migrator) error { return nil }); err != nil {
 					return err

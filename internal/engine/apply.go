@@ -106,7 +106,7 @@ func (r *run) settings(set string) []sqltext.Statement {
 	if r.File.Timeout > 0 {
 		statements = append(statements, sqltext.Stmt(set+"statement_timeout = "+cluster.Millis(r.File.Timeout)))
 	}
-	if step := r.Script().Steps[0]; step.RunTx != nil || step.RunDB != nil {
+	if r.Script().Steps[0].IsGo() {
 		// Go code may think for a long time between statements. If its process
 		// freezes, another instance ends the session.
 		statements = append(statements, plain(set+"idle_in_transaction_session_timeout = "+cluster.Millis(r.limit+tidyTimeout),

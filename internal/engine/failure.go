@@ -56,8 +56,7 @@ func (r *run) judge(limited context.Context, err error, dog *watchdog) *Failure 
 	}
 	_, fromServer := errors.AsType[*pgconn.PgError](err)
 	cause := context.Cause(limited)
-	step := r.Script().Steps[0]
-	isGo := step.RunTx != nil || step.RunDB != nil
+	isGo := r.Script().Steps[0].IsGo()
 	switch {
 	case errors.Is(cause, errTimedOut) && (SQLState(err) == "57014" || isGo), SQLState(err) == "57014" && strings.Contains(err.Error(), "statement timeout"):
 		// Time spent waiting for another's transaction says nothing about the file.

@@ -16,7 +16,7 @@ const goGrace = 4 * time.Second
 
 // callGo runs a Go step, if there is one, on the locked connection.
 func (r *run) callGo(ctx context.Context, step source.Step) error {
-	if step.RunTx == nil && step.RunDB == nil {
+	if !step.IsGo() {
 		return nil
 	}
 	lent := r.lend(step.RunTx != nil)

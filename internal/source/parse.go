@@ -13,7 +13,7 @@ const TenantSetting = "tenantmig.tenant_id"
 
 // parse fills f from its decoded text.
 func (f *File) parse(text, registrySchema string) error {
-	f.Checksum = digest(strings.TrimRight(text, " \t\n"))
+	f.Checksum = checksum(text)
 	f.Key = fmt.Sprintf("%s/%d/%.16s", f.Track, f.Version, f.Checksum)
 	folded := strings.ReplaceAll(strings.ToLower(text), `"`, "")
 	f.ReadsTenant = strings.Contains(folded, TenantSetting) || strings.Contains(folded, strings.ToLower(registrySchema)+".tenant")
@@ -34,6 +34,9 @@ func (f *File) parse(text, registrySchema string) error {
 	f.Up, err = f.compile(up, transactional, o.lines, 0)
 	return err
 }
+
+// checksum identifies a file's text, whatever blank space an editor left at its end.
+func checksum(text string) string { return digest(strings.TrimRight(text, " \t\n")) }
 
 // gooseFault reports what the outline could not foresee, such as a variable
 // that ENVSUB requires. goose then quotes the line last.

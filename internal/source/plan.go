@@ -106,6 +106,9 @@ type Step struct {
 	RunDB func(context.Context, *sql.DB) error
 }
 
+// IsGo reports whether the step is a Go function.
+func (s Step) IsGo() bool { return s.RunTx != nil || s.RunDB != nil }
+
 // Number is the position in its script of the step's first command, from 1.
 func (s Step) Number() int {
 	if len(s.Commands) == 0 {

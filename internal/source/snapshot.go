@@ -21,10 +21,8 @@ const (
 // body is SQL that names the schema as SchemaPlaceholder.
 func FormatSnapshot(covered []*File, body string) string {
 	body = "-- Written by `tenantmig snapshot`. Do not edit.\n\n" + body
-	return fmt.Sprintf(snapshotHeader, snapshotFormat, covered[len(covered)-1].Version, coverage(covered), bodyDigest(body)) + body
+	return fmt.Sprintf(snapshotHeader, snapshotFormat, covered[len(covered)-1].Version, coverage(covered), checksum(body)) + body
 }
-
-func bodyDigest(body string) string { return digest(strings.TrimRight(body, " \t\n")) }
 
 func coverage(files []*File) string {
 	var b strings.Builder
@@ -66,7 +64,7 @@ func parseSnapshot(text string, plan *Plan) (*File, error) {
 		return nil, faultf(f.Name, 1, "a newer tenantmig wrote it; upgrade, or %s", remedy)
 	case err != nil:
 		return nil, faultf(f.Name, 1, "this name is kept for snapshots, and the file is not one; %s", remedy)
-	case sum != bodyDigest(body):
+	case sum != checksum(body):
 		return nil, faultf(f.Name, 0, "it was edited after it was verified; %s", remedy)
 	case len(f.Covers) == 0 || files != coverage(f.Covers):
 		return nil, faultf(f.Name, 0, "the files up to version %d have changed since it was written; %s", f.Version, remedy)
