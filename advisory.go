@@ -73,7 +73,7 @@ func (m *Migrator) holding(ctx context.Context, condition string, f func(context
 	// The caller may hold a connection that another needs, so it must not wait for ever.
 	opening, cancel := context.WithTimeout(ctx, minRegistryTimeout)
 	defer cancel()
-	session, err := engine.Open(opening, m.cluster, cluster.Home)
+	session, err := m.engine.Open(opening, cluster.Home)
 	if err != nil {
 		return err
 	}

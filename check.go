@@ -100,7 +100,7 @@ func (m *Migrator) checkTenant(ctx context.Context, id string) (findings []rehea
 
 func (m *Migrator) rehearsal() rehearse.Setup {
 	return rehearse.Setup{
-		Cluster: m.cluster, Plan: m.plan, Shared: m.config.SharedSchemas, GlobalSchema: m.config.GlobalSchema, Timeout: m.config.MigrationTimeout,
+		Cluster: m.cluster, Engine: m.engine, Plan: m.plan, Shared: m.config.SharedSchemas, GlobalSchema: m.config.GlobalSchema, Timeout: m.config.MigrationTimeout,
 		Context: func(ctx context.Context, schema string, asked *atomic.Bool) context.Context {
 			return &tenantContext{Context: ctx, tenant: &Tenant{ID: schema, Schema: schema, Isolation: OwnSchema, Server: cluster.HomeServer}, asked: asked}
 		},

@@ -11,6 +11,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
@@ -91,7 +92,7 @@ func (m *Migrator) claim(ctx context.Context, session *engine.Session, row *regi
 // history says otherwise.
 func (c *claim) reconcile(ctx context.Context) error {
 	row, err := c.row, c.historyErr
-	missing := engine.SQLState(err) == "42P01" || engine.SQLState(err) == "3F000"
+	missing := sqlstate.Is(err, sqlstate.UndefinedTable, sqlstate.InvalidSchemaName)
 	if unbuilt(row) || missing && row.Set.Empty() {
 		if err = c.m.build(ctx, c.session, row); err == nil {
 			c.history, err = c.session.LoadHistory(ctx, row.Schema, row.Set.Tracks())

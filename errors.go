@@ -8,6 +8,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/registry"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 )
 
 // The reasons for which a tenant is not served. Test for them with errors.Is.
@@ -82,7 +83,7 @@ func (e *MigrationError) Is(target error) bool { return target == ErrMigrationFa
 
 // describe turns an error into the form that the registry stores.
 func describe(err error) *registry.Failure {
-	f := &registry.Failure{SQLState: engine.SQLState(err)}
+	f := &registry.Failure{SQLState: string(sqlstate.Of(err))}
 	if failure, ok := errors.AsType[*engine.Failure](err); ok {
 		f.File, err = failure.File.Name, failure.Err
 		if c := failure.Command; c != nil {

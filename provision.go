@@ -9,6 +9,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/inspect"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
@@ -19,8 +20,8 @@ func unbuilt(row *registry.Row) bool { return row.Fresh && row.Set.Empty() }
 
 // openSession connects to the row's database, and creates a dedicated one that is yet to be built.
 func (m *Migrator) openSession(ctx context.Context, row *registry.Row) (*engine.Session, error) {
-	session, err := engine.Open(ctx, m.cluster, row.Place)
-	if engine.SQLState(err) != "3D000" || row.Database == "" {
+	session, err := m.engine.Open(ctx, row.Place)
+	if !sqlstate.Is(err, sqlstate.InvalidCatalogName) || row.Database == "" {
 		return session, err
 	}
 	if !unbuilt(row) {
@@ -37,8 +38,8 @@ func (m *Migrator) openSession(ctx context.Context, row *registry.Row) (*engine.
 		return session.CreateDatabase(ctx, row.Database)
 	})
 	switch {
-	case err == nil, engine.SQLState(err) == "42P04":
-		return engine.Open(ctx, m.cluster, row.Place)
+	case err == nil, sqlstate.Is(err, sqlstate.DuplicateDatabase):
+		return m.engine.Open(ctx, row.Place)
 	case mayPass(err):
 		return nil, err
 	}
@@ -88,7 +89,7 @@ func (m *Migrator) build(ctx context.Context, session *engine.Session, row *regi
 		statements = append(statements, copySettings(session.Server.Control().Config().ConnConfig.Database))
 	}
 	_, err := session.Send(ctx, statements...)
-	if engine.SQLState(err) == "42501" {
+	if sqlstate.Is(err, sqlstate.InsufficientPrivilege) {
 		return fmt.Errorf("the role needs CREATE on the database, and CREATEROLE for tenants with roles: %w", err)
 	}
 	return err

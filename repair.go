@@ -12,6 +12,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 )
 
 // Repairs is what [Fleet.Repair] did.
@@ -70,7 +71,7 @@ func (m *Migrator) repair(ctx context.Context, row *registry.Row) (mended bool, 
 		history, err = session.LoadHistory(ctx, row.Schema, row.Set.Tracks())
 		return err
 	})
-	if engine.Transient(err) && engine.SQLState(err) != "3D000" || errors.Is(err, ErrUnknownServer) {
+	if engine.Transient(err) && !sqlstate.Is(err, sqlstate.InvalidCatalogName) || errors.Is(err, ErrUnknownServer) {
 		return false, err
 	}
 	if err == nil && history.Set.ID() == row.Set.ID() && !suspect(row) && !schemaLost(row) && row.State != registry.Migrating {
@@ -107,12 +108,7 @@ func (m *Migrator) eachUnit(ctx context.Context, visit func(context.Context, *re
 }
 
 func (m *Migrator) withSession(ctx context.Context, place cluster.Place, f func(*engine.Session) error) error {
-	session, err := engine.Open(ctx, m.cluster, place)
-	if err != nil {
-		return err
-	}
-	defer session.Close()
-	return f(session)
+	return m.engine.WithSession(ctx, place, f)
 }
 
 // recordChecksums enters the files of a set that were applied without the library.

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
+	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/route"
 	"github.com/tenantmig/tenantmig/internal/source"
@@ -20,6 +21,7 @@ type Migrator struct {
 	// plan is nil after Connect without migrations.
 	plan     *source.Plan
 	cluster  *cluster.Cluster
+	engine   *engine.Engine
 	registry *registry.Registry
 	router   *route.Router
 	sqlDB    *sql.DB
@@ -100,6 +102,7 @@ func assemble(config Config, tool bool) (*Migrator, error) {
 	if m.cluster, err = cluster.New(config.clusterConfig(sessionName(m.presence.id))); err != nil {
 		return nil, err
 	}
+	m.engine = engine.New(m.cluster)
 	m.registry = registry.New(m.home().Control(), config.RegistrySchema, max(config.FreezeTimeout/2, minRegistryTimeout))
 	m.router = route.New(m.cluster, m.directory(), config.SharedSchemas)
 	m.sqlDB = m.router.OpenDB()
@@ -119,7 +122,7 @@ func (m *Migrator) home() *cluster.Server {
 func (m *Migrator) Close() error {
 	m.closeOnce.Do(func() {
 		m.life.end(m.config.ShutdownGrace)
-		m.closeErr = errors.Join(m.presence.stop(), m.sqlDB.Close())
+		m.closeErr = errors.Join(m.presence.stop(), m.sqlDB.Close(), m.engine.Close())
 		m.cluster.Close()
 		m.events.stop()
 	})

@@ -27,3 +27,10 @@ func (s *Session) CreateDatabase(ctx context.Context, name string) error {
 	}
 	return err
 }
+
+// DropDatabase drops a database if it exists, and ends the sessions on it.
+func (s *Session) DropDatabase(ctx context.Context, name string) error {
+	s.Server.Forget(name)
+	_, err := s.Send(ctx, sqltext.Stmt("DROP DATABASE IF EXISTS "+sqltext.Ident(name)+" WITH (FORCE)"))
+	return err
+}

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
@@ -19,8 +20,8 @@ const extensionLock = "SELECT pg_catalog.pg_advisory_xact_lock(1953327463, 1)"
 func (r *run) installExtensions(ctx context.Context, extensions []source.Extension) error {
 	for _, e := range extensions {
 		if err := r.installExtension(ctx, e); err != nil {
-			if e.Optional && !r.Rehearse && !r.IsClosed() && ctx.Err() == nil && SQLState(err) == "0A000" {
-				r.Tidy(ctx) // not available here, which the DO block may well test for
+			if e.Optional && !r.Rehearse && !r.IsClosed() && ctx.Err() == nil && sqlstate.Is(err, sqlstate.FeatureNotSupported) {
+				r.Reset(ctx) // not available here, which the DO block may well test for
 				continue
 			}
 			return &commandError{command: &source.Command{SQL: "CREATE EXTENSION " + e.Name, Line: e.Line}, err: err}

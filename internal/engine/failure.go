@@ -6,12 +6,14 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"slices"
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 )
 
 // Failure is why a file did not apply.
@@ -56,9 +58,9 @@ func (r *run) judge(limited context.Context, err error, dog *watchdog) *Failure 
 	}
 	_, fromServer := errors.AsType[*pgconn.PgError](err)
 	cause := context.Cause(limited)
-	isGo := r.Script().Steps[0].IsGo()
+	isGo := r.Script().IsGo()
 	switch {
-	case errors.Is(cause, errTimedOut) && (SQLState(err) == "57014" || isGo), SQLState(err) == "57014" && strings.Contains(err.Error(), "statement timeout"):
+	case errors.Is(cause, errTimedOut) && (sqlstate.Is(err, sqlstate.QueryCanceled) || isGo), sqlstate.Is(err, sqlstate.QueryCanceled) && strings.Contains(err.Error(), "statement timeout"):
 		// Time spent waiting for another's transaction says nothing about the file.
 		f.Transient = dog.blockedNow
 		f.Err = fmt.Errorf("it ran past its timeout of %s and was cancelled; raise it with `-- +tenantmig timeout` or Config.MigrationTimeout: %w", r.limit, err)
@@ -66,9 +68,9 @@ func (r *run) judge(limited context.Context, err error, dog *watchdog) *Failure 
 		f.Transient = true
 	case errors.Is(cause, errQueued):
 		f.Transient, f.Err = true, fmt.Errorf("%w: %w", errQueued, err)
-	case SQLState(err) == "55006", SQLState(err) == "53400":
+	case sqlstate.Is(err, sqlstate.ObjectInUse), sqlstate.Is(err, sqlstate.ConfigurationLimitExceeded):
 		// The file's own pending triggers, or a configured limit: the same will happen again.
-	case (SQLState(err) == "42883" || SQLState(err) == "42704") && strings.Contains(err.Error(), "public."):
+	case (sqlstate.Is(err, sqlstate.UndefinedFunction, sqlstate.UndefinedObject)) && strings.Contains(err.Error(), "public."):
 		f.Err = fmt.Errorf("%w; extensions are installed in schema %q, so remove the `public.` before their names", err, r.Shared[0])
 	case isGo && !fromServer:
 		// A Go migration's own network errors are not the database's.
@@ -87,25 +89,29 @@ func Transient(err error) bool {
 	if _, ok := errors.AsType[*pgconn.ConnectError](err); ok {
 		return true
 	}
-	if state := SQLState(err); state != "" {
-		switch state[:2] {
-		case "08":
-			return state != "08P01" // a protocol violation, such as a $1 in a file
-		case "40", "53", "57", "58":
-			return true
-		}
-		return state == "55P03" || state == "55006" || state == "25P03" || state == "25P04" || state == "25006" ||
-			state == "XX000" && strings.Contains(err.Error(), "concurrently")
+	if code := sqlstate.Of(err); code != "" {
+		return transientCode(code) || code == sqlstate.InternalError && strings.Contains(err.Error(), "concurrently")
 	}
-	_, network := errors.AsType[net.Error](err)
-	return network || pgconn.SafeToRetry(err) || pgconn.Timeout(err) || errors.Is(err, pgconn.ErrConnClosed) || errors.Is(err, cluster.ErrDown) ||
-		errors.Is(err, context.Canceled) || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF)
+	if _, network := errors.AsType[net.Error](err); network || pgconn.SafeToRetry(err) || pgconn.Timeout(err) {
+		return true
+	}
+	return slices.ContainsFunc(lostConnection, func(target error) bool { return errors.Is(err, target) })
 }
 
-// SQLState returns the code of the server's error within err, or "".
-func SQLState(err error) string {
-	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && len(pgErr.Code) == 5 {
-		return pgErr.Code
+var lostConnection = []error{pgconn.ErrConnClosed, cluster.ErrDown, context.Canceled, io.EOF, io.ErrUnexpectedEOF}
+
+func transientCode(code sqlstate.Code) bool {
+	switch code {
+	case sqlstate.ProtocolViolation: // such as a $1 in a file
+		return false
+	case sqlstate.LockNotAvailable, sqlstate.ObjectInUse, sqlstate.ReadOnlySQLTransaction,
+		sqlstate.IdleInTransactionSessionTimeout, sqlstate.TransactionTimeout:
+		return true
 	}
-	return ""
+	switch code.Class() {
+	case sqlstate.ConnectionException, sqlstate.TransactionRollback, sqlstate.InsufficientResources,
+		sqlstate.OperatorIntervention, sqlstate.SystemError:
+		return true
+	}
+	return false
 }

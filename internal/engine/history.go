@@ -158,17 +158,27 @@ func historyRows(versions []int64) string {
 	return "VALUES " + strings.Join(rows, ", ")
 }
 
-// record returns the statement that enters a job's file in the history, or removes it.
-func (j *Job) record() sqltext.Statement {
+// recordSQL returns the statements that enter a job's file in the history, or
+// remove it, and then the job's guard.
+func (j *Job) recordSQL() []string {
 	table := historyTable(j.Schema, j.File.Track)
+	var statements []string
+	if _, marked := j.History.progress[j.File.Track]; marked || j.Script().NoTransaction {
+		statements = append(statements, "COMMENT ON TABLE "+table+" IS NULL")
+	}
 	if j.Down {
-		return sqltext.Stmt(fmt.Sprintf("DELETE FROM %s WHERE version_id = %d", table, j.File.Version))
+		statements = append(statements, fmt.Sprintf("DELETE FROM %s WHERE version_id = %d", table, j.File.Version))
+	} else {
+		var versions []int64
+		for _, f := range j.File.Records() {
+			versions = append(versions, f.Version)
+		}
+		statements = append(statements, "INSERT INTO "+table+" (version_id, is_applied) "+historyRows(versions))
 	}
-	var versions []int64
-	for _, f := range j.File.Records() {
-		versions = append(versions, f.Version)
+	for _, guard := range j.Guard {
+		statements = append(statements, guard.SQL)
 	}
-	return sqltext.Stmt("INSERT INTO " + table + " (version_id, is_applied) " + historyRows(versions))
+	return statements
 }
 
 // After returns the history once a file has finished and left the given set.

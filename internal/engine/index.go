@@ -39,7 +39,7 @@ func (r *run) buildIndex(ctx context.Context, step source.Step, p progress) erro
 		p.Started = step.Chain(p.Digest)
 		if _, sweepErr := r.sweepIndexes(ctx, step, p); sweepErr == nil {
 			p.Started, p.Indexes = "", nil
-			err = errors.Join(err, r.atomic(ctx, source.Step{}, nil, &p))
+			err = errors.Join(err, r.mark(ctx, &p))
 		}
 	}
 	return err

@@ -14,121 +14,140 @@ import (
 
 // SQL lends the session to f as a *sql.DB.
 func (s *Session) SQL(f func(*sql.DB) error) error {
-	lent := s.lend(false)
-	db := sql.OpenDB(lent)
-	db.SetMaxOpenConns(1)
-	defer db.Close()
-	defer lent.revoke()
-	return f(db)
+	lent := s.lend()
+	defer lent.close()
+	return f(lent.db)
 }
 
-func (s *Session) lend(inTx bool) *loan {
+func (s *Session) lend() *loan {
 	s.clean = false
-	return &loan{conn: s.Driver, abort: s.Abort, inTx: inTx, gate: make(chan struct{}, 1)}
+	l := &loan{conn: s.Driver, gate: newGate(s.Abort)}
+	l.db = sql.OpenDB(l)
+	l.db.SetMaxOpenConns(1)
+	return l
+}
+
+// gate lets calls use a session one at a time, until it is shut.
+type gate struct {
+	turn chan struct{}
+	// isShut is guarded by turn.
+	isShut bool
+	abort  func()
+}
+
+func newGate(abort func()) *gate { return &gate{turn: make(chan struct{}, 1), abort: abort} }
+
+var errRevoked = errors.New("the migration that was given this connection has ended")
+
+func (g *gate) use(f func() error) error {
+	g.turn <- struct{}{}
+	defer func() { <-g.turn }()
+	if g.isShut {
+		return errRevoked
+	}
+	return f()
+}
+
+// shut cuts the socket if a call is still running on it. last, if not nil, has the last turn.
+func (g *gate) shut(last func()) {
+	select {
+	case g.turn <- struct{}{}:
+	case <-time.After(time.Second):
+		g.abort()
+		g.turn <- struct{}{}
+	}
+	defer func() { <-g.turn }()
+	if !g.isShut && last != nil {
+		last()
+	}
+	g.isShut = true
 }
 
 // loan is a database/sql driver whose one connection is the session. Once
 // revoked it refuses everything, so code that kept the handle cannot reach the
 // session's next tenant.
 type loan struct {
-	conn  *stdlib.Conn
-	abort func()
-	// inTx means that the engine has begun the transaction, and will end it.
-	inTx bool
-	// gate is held during each call, and guards the fields below.
-	gate    chan struct{}
-	revoked bool
-	rows    *loanRows
+	db   *sql.DB
+	conn *stdlib.Conn
+	gate *gate
+	// rows are the last that were opened. The gate guards them.
+	rows *loanRows
 }
 
-var errRevoked = errors.New("the migration that was given this connection has ended")
-
-func (l *loan) use(f func() error) error {
-	l.gate <- struct{}{}
-	defer func() { <-l.gate }()
-	if l.revoked {
-		return errRevoked
-	}
-	return f()
-}
-
-// revoke cuts the socket if a call is still running on it.
 func (l *loan) revoke() {
-	select {
-	case l.gate <- struct{}{}:
-	case <-time.After(time.Second):
-		l.abort()
-		l.gate <- struct{}{}
-	}
-	if l.rows != nil {
-		_ = l.rows.Rows.Close()
-	}
-	l.revoked = true
-	<-l.gate
+	l.gate.shut(func() {
+		if l.rows != nil {
+			_ = l.rows.Rows.Close()
+		}
+	})
 }
 
-func (l *loan) Connect(context.Context) (driver.Conn, error) { return l, nil }
+func (l *loan) close() {
+	l.revoke()
+	_ = l.db.Close()
+}
+
+func (l *loan) Connect(context.Context) (driver.Conn, error) { return loanConn{l}, nil }
 func (l *loan) Driver() driver.Driver                        { return stdlib.GetDefaultDriver() }
-func (l *loan) Close() error                                 { return nil }
-func (l *loan) CheckNamedValue(*driver.NamedValue) error     { return nil }
-func (l *loan) Begin() (driver.Tx, error)                    { return l.BeginTx(context.Background(), driver.TxOptions{}) }
 
-func (l *loan) Prepare(query string) (driver.Stmt, error) {
-	return sqldriver.Stmt{Conn: l, SQL: query}, nil
-}
-
-func (l *loan) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
-	tx := &loanTx{loan: l}
-	if l.inTx {
-		return tx, nil
-	}
-	return tx, l.use(func() (err error) { tx.real, err = l.conn.BeginTx(ctx, opts); return err })
-}
-
-func (l *loan) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (result driver.Result, err error) {
-	err = l.use(func() error { result, err = l.conn.ExecContext(ctx, query, args); return err })
+func (l *loan) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
+	var result driver.Result
+	err := l.gate.use(func() (err error) {
+		result, err = l.conn.ExecContext(ctx, query, args)
+		return err
+	})
 	return result, err
 }
 
 func (l *loan) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
-	lent := &loanRows{loan: l}
-	err := l.use(func() (err error) {
-		if lent.Rows, err = l.conn.QueryContext(ctx, query, args); err == nil {
-			lent.columns, l.rows = lent.Rows.Columns(), lent
+	lent := &loanRows{gate: l.gate}
+	err := l.gate.use(func() (err error) {
+		if lent.Rows, err = l.conn.QueryContext(ctx, query, args); err != nil {
+			return err
 		}
-		return err
+		lent.columns = lent.Rows.Columns()
+		l.rows = lent
+		return nil
 	})
 	return lent, err
 }
 
+// loanConn is a loan as database/sql holds it. Closing it leaves the session open.
+type loanConn struct{ *loan }
+
+func (loanConn) Close() error                             { return nil }
+func (loanConn) CheckNamedValue(*driver.NamedValue) error { return nil }
+func (loanConn) Begin() (driver.Tx, error)                { return nil, errors.ErrUnsupported }
+
+func (c loanConn) Prepare(query string) (driver.Stmt, error) {
+	return sqldriver.Stmt{Conn: c, SQL: query}, nil
+}
+
+func (c loanConn) BeginTx(ctx context.Context, opts driver.TxOptions) (driver.Tx, error) {
+	tx := &loanTx{gate: c.gate}
+	return tx, c.gate.use(func() (err error) {
+		tx.real, err = c.conn.BeginTx(ctx, opts)
+		return err
+	})
+}
+
 type loanTx struct {
-	loan *loan
+	gate *gate
 	real driver.Tx
 }
 
-func (t *loanTx) Commit() error {
-	if t.real == nil {
-		return errors.New("tenantmig commits this transaction, together with the history row")
-	}
-	return t.loan.use(t.real.Commit)
-}
-
-func (t *loanTx) Rollback() error {
-	if t.real == nil {
-		return nil
-	}
-	return t.loan.use(t.real.Rollback)
-}
+func (t *loanTx) Commit() error   { return t.gate.use(t.real.Commit) }
+func (t *loanTx) Rollback() error { return t.gate.use(t.real.Rollback) }
 
 type loanRows struct {
 	driver.Rows
-	loan    *loan
+	gate    *gate
 	columns []string
 }
 
 func (r *loanRows) Columns() []string { return r.columns }
-func (r *loanRows) Close() error      { return r.loan.use(r.Rows.Close) }
+func (r *loanRows) Close() error      { return r.gate.use(r.Rows.Close) }
 
 func (r *loanRows) Next(dest []driver.Value) error {
-	return r.loan.use(func() error { return r.Rows.Next(dest) })
+	return r.gate.use(func() error { return r.Rows.Next(dest) })
 }

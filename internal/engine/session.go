@@ -1,11 +1,8 @@
-// Package engine applies goose migrations to one schema on one pinned
-// connection. goose parses the files and defines the history table. The engine
-// sends the statements itself, so that a file, its history row and its registry
-// row take one round trip, and so that it knows how far a file got.
 package engine
 
 import (
 	"context"
+	"math"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -14,12 +11,13 @@ import (
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
-// tidyTimeout bounds clean-up, which runs even when the work was cancelled.
-const tidyTimeout = 5 * time.Second
+// cleanupTimeout bounds clean-up, which runs even when the work was cancelled.
+const cleanupTimeout = 5 * time.Second
 
 // Session is a direct connection that holds a tenant's lock while it works.
 type Session struct {
 	*cluster.Conn
+	engine *Engine
 	// role is the role that the user's AfterConnect left, or NONE.
 	role string
 	// clean is set while the session holds no lock and no state of a tenant's.
@@ -27,12 +25,12 @@ type Session struct {
 }
 
 // Open borrows a session on a database.
-func Open(ctx context.Context, c *cluster.Cluster, place cluster.Place) (*Session, error) {
-	conn, err := c.Session(ctx, place)
+func (e *Engine) Open(ctx context.Context, place cluster.Place) (*Session, error) {
+	conn, err := e.cluster.Session(ctx, place)
 	if err != nil {
 		return nil, err
 	}
-	s := &Session{Conn: conn, role: "NONE"}
+	s := &Session{Conn: conn, engine: e, role: "NONE"}
 	if conn.Hook() != nil {
 		var role string
 		if err := conn.QueryRow(ctx, "SELECT current_setting('role')").Scan(&role); err != nil {
@@ -59,10 +57,16 @@ func (r Reply) Value() string {
 // transaction. It returns a reply for each that succeeded, so their number is the
 // index of the one that failed, unless that one could not be parsed.
 func (s *Session) Send(ctx context.Context, statements ...sqltext.Statement) ([]Reply, error) {
-	return s.send(ctx, statements, true)
+	return s.send(ctx, statements, allRows)
 }
 
-func (s *Session) send(ctx context.Context, statements []sqltext.Statement, keepRows bool) ([]Reply, error) {
+// How many rows of each reply to keep. A migration's own may be many, and only the first of any is ever read.
+const (
+	allRows  = math.MaxInt
+	firstRow = 1
+)
+
+func (s *Session) send(ctx context.Context, statements []sqltext.Statement, maxRows int) ([]Reply, error) {
 	if len(statements) == 0 {
 		return nil, nil
 	}
@@ -73,8 +77,7 @@ func (s *Session) send(ctx context.Context, statements []sqltext.Statement, keep
 		var reply Reply
 		rows := results.ResultReader()
 		for rows.NextRow() {
-			// A migration's own rows may be many. Only the first of any is ever read.
-			if keepRows || len(reply) == 0 {
+			if len(reply) < maxRows {
 				row := make([]string, len(rows.Values()))
 				for i, value := range rows.Values() {
 					row[i] = string(value)
@@ -106,16 +109,18 @@ var unlock = sqltext.Stmt("SELECT pg_catalog.pg_advisory_unlock_all()")
 
 // Detach returns a bounded context for work that must happen even after ctx ended.
 func Detach(ctx context.Context) (context.Context, context.CancelFunc) {
-	return context.WithTimeout(context.WithoutCancel(ctx), tidyTimeout)
+	return context.WithTimeout(context.WithoutCancel(ctx), cleanupTimeout)
 }
 
-// Tidy ends any transaction and removes what a migration left in the session,
+func (s *Session) inTransaction() bool { return s.PgConn().TxStatus() != 'I' }
+
+// Reset ends any transaction and removes what a migration left in the session,
 // but keeps the locks. If it cannot, it closes the connection.
-func (s *Session) Tidy(ctx context.Context, then ...sqltext.Statement) {
+func (s *Session) Reset(ctx context.Context, then ...sqltext.Statement) {
 	ctx, cancel := Detach(ctx)
 	defer cancel()
 	var statements []sqltext.Statement
-	if s.PgConn().TxStatus() != 'I' {
+	if s.inTransaction() {
 		statements = plain("ROLLBACK")
 	}
 	_, err := s.Send(ctx, append(append(statements, reset...), then...)...)
@@ -134,7 +139,7 @@ func (s *Session) afterReset(ctx context.Context, err error) {
 // Close releases the session's locks and returns it, clean, to its pool.
 func (s *Session) Close() {
 	if !s.clean {
-		s.Tidy(context.Background(), unlock)
+		s.Reset(context.Background(), unlock)
 	}
 	s.Release()
 }

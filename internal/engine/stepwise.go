@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
@@ -69,12 +70,13 @@ func (s *Session) ResumeAt(ctx context.Context, job Job, number int) error {
 	return err
 }
 
-// stepwise runs a NO TRANSACTION script from p on. Every step that can run in a
-// transaction gets one, which also records it, so few steps are ever in doubt.
-func (r *run) stepwise(ctx context.Context, steps []source.Step, p progress) error {
+// applyStepwise runs a NO TRANSACTION file from r.progress on. Every step that can run
+// in a transaction gets one, which also records it, so few steps are ever in doubt.
+func (r *run) applyStepwise(ctx context.Context) error {
+	steps := r.Script().Steps
 	b := &batch{}
 	b.add(nil, r.settings("SET ")...)
-	for _, step := range steps[:p.Done] {
+	for _, step := range steps[:r.progress.Done] {
 		if step.Kind == source.Setting {
 			b.add(&step.Commands[0], sqltext.Stmt(step.Commands[0].SQL))
 		}
@@ -82,27 +84,76 @@ func (r *run) stepwise(ctx context.Context, steps []source.Step, p progress) err
 	if _, err := r.flush(ctx, b); err != nil {
 		return err
 	}
-	for i := p.Done; i < len(steps); i++ {
-		step := steps[i]
-		after := progress{Version: p.Version, Down: p.Down, Done: i + 1, Digest: step.Chain(p.Digest)}
-		mark := &after
-		if i == len(steps)-1 {
-			mark = nil
+	switch {
+	case r.progress.Done == len(steps):
+		// Only the record is missing, and goose cannot write that without running the file.
+		r.record = plain(r.recordSQL()...)
+		return r.mark(ctx, nil)
+	case r.Script().IsGo():
+		return r.goStep(ctx, steps[0])
+	}
+	if err := r.callGoose(ctx); err != nil {
+		return err
+	}
+	// The last step has waited for the store's record, to commit with it.
+	if err := r.runSteps(ctx, allStatements); err != nil {
+		return err
+	}
+	return r.step(ctx, steps[len(steps)-1], r.progress, nil)
+}
+
+// runSteps runs the steps that are complete with one of goose's statements, apart
+// from the file's last. It passes over those that an earlier attempt finished.
+func (r *run) runSteps(ctx context.Context, statement int) error {
+	steps := r.Script().Steps
+	for r.progress.Done < len(steps)-1 && steps[r.progress.Done].LastStatement() <= statement {
+		before := r.progress
+		step := steps[before.Done]
+		after := progress{
+			Version: before.Version, Down: before.Down, Done: before.Done + 1, Digest: step.Chain(before.Digest),
 		}
-		if err := r.step(ctx, step, p, mark); err != nil || mark == nil {
+		if err := r.step(ctx, step, before, &after); err != nil {
 			return err
 		}
-		p = after
+		r.progress = after
 	}
-	return r.atomic(ctx, source.Step{}, nil, nil)
+	return nil
 }
+
+var errCommitsByItself = errors.New(
+	"it commits by itself, so it can be rehearsed only in a scratch database, which needs CREATEDB")
+
+// goStep runs a Go migration that has no transaction, and records it.
+func (r *run) goStep(ctx context.Context, step source.Step) error {
+	if r.Confined {
+		return errCommitsByItself
+	}
+	if err := r.markStarted(ctx, step, r.progress); err != nil {
+		return err
+	}
+	err := r.superviseGo(ctx)
+	if err == nil && r.inTransaction() {
+		err = errTransactionState
+	}
+	if err != nil {
+		return inDoubt(step, err)
+	}
+	return r.mark(ctx, nil)
+}
+
+func inDoubt(step source.Step, err error) error {
+	return fmt.Errorf("%w; %w", err, &doubt{step: &step, why: "part of it may have taken effect"})
+}
+
+// mark commits a record of progress or, if p is nil, of the whole file.
+func (r *run) mark(ctx context.Context, p *progress) error { return r.atomic(ctx, source.Step{}, p) }
 
 // step runs one step that starts at p, and then records mark as atomic does.
 func (r *run) step(ctx context.Context, step source.Step, p progress, mark *progress) error {
 	if step.Kind <= source.Setting {
-		err := r.atomic(ctx, step, nil, mark)
-		// These say that the command needs to be outside a transaction.
-		if state := SQLState(err); len(step.Commands) != 1 || state != "25001" && state != "2D000" {
+		err := r.atomic(ctx, step, mark)
+		refusesTransaction := sqlstate.Is(err, sqlstate.ActiveSQLTransaction, sqlstate.InvalidTransactionTermination)
+		if !refusesTransaction || len(step.Commands) != 1 {
 			return err
 		}
 		if _, err := r.Send(ctx, sqltext.Stmt("ROLLBACK")); err != nil {
@@ -116,7 +167,7 @@ func (r *run) step(ctx context.Context, step source.Step, p progress, mark *prog
 	var err error
 	switch {
 	case step.Kind == source.Opaque && r.Confined:
-		err = errors.New("it commits by itself, so it can be rehearsed only in a scratch database, which needs CREATEDB")
+		err = errCommitsByItself
 	case step.Kind == source.Index:
 		err = r.buildIndex(ctx, step, p)
 	default:
@@ -125,13 +176,13 @@ func (r *run) step(ctx context.Context, step source.Step, p progress, mark *prog
 	if err != nil {
 		return err
 	}
-	return r.atomic(ctx, source.Step{}, nil, mark)
+	return r.mark(ctx, mark)
 }
 
 // markStarted records that a step is about to run outside a transaction.
 func (r *run) markStarted(ctx context.Context, step source.Step, p progress) error {
 	p.Started = step.Chain(p.Digest)
-	return r.atomic(ctx, source.Step{}, nil, &p)
+	return r.mark(ctx, &p)
 }
 
 func (r *run) bare(ctx context.Context, step source.Step, p progress) error {
@@ -140,18 +191,14 @@ func (r *run) bare(ctx context.Context, step source.Step, p progress) error {
 		return err
 	}
 	if step.Kind == source.Opaque {
-		err := r.callGo(ctx, step)
-		if step.RunDB == nil {
-			err = r.alone(ctx, &step.Commands[0], step.Commands[0].SQL)
-		}
-		if err != nil {
-			return fmt.Errorf("%w; %w", err, &doubt{step: &step, why: "part of it may have taken effect"})
+		if err := r.alone(ctx, &step.Commands[0], step.Commands[0].SQL); err != nil {
+			return inDoubt(step, err)
 		}
 		return nil
 	}
 	command := &step.Commands[0]
 	err := r.unhurried(ctx, command, command.SQL)
-	if again && SQLState(err) == "42704" {
+	if again && sqlstate.Is(err, sqlstate.UndefinedObject) {
 		return nil // the DROP INDEX had finished
 	}
 	if err == nil && again {

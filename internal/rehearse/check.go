@@ -10,6 +10,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/inspect"
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
@@ -42,7 +43,7 @@ var errEnded = errors.New("the rehearsal cannot go on")
 // end records a file's own failure and returns errEnded. It returns any other error as it is.
 func (r *report) end(f *source.File, kind, lead string, err error) error {
 	failure, ok := errors.AsType[*engine.Failure](err)
-	if !ok || failure.Transient && engine.SQLState(err) != "55P03" {
+	if !ok || failure.Transient && !sqlstate.Is(err, sqlstate.LockNotAvailable) {
 		return err
 	}
 	r.findings = append(r.findings, Finding{File: f, Kind: kind, Error: true, Fatal: true, Message: lead + err.Error()})
@@ -289,7 +290,7 @@ func (s Setup) OnTenant(ctx context.Context, session *engine.Session, jobs []eng
 			}
 		}
 		after, err := s.tryOut(ctx, session, job)
-		if engine.SQLState(err) == "55P04" && i > 0 {
+		if sqlstate.Is(err, sqlstate.UnsafeNewEnumValueUsage) && i > 0 {
 			r.add(f, NotRehearsed, false, "it uses an enum value that an earlier pending file must first commit, so the rehearsal ends here")
 			break
 		}

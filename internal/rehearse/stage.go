@@ -15,6 +15,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/inspect"
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 	"github.com/tenantmig/tenantmig/internal/transfer"
 )
@@ -28,6 +29,7 @@ var ErrNoScratch = errors.New("the role needs CREATEDB for a scratch database; o
 // Setup is what a rehearsal needs to know of the build.
 type Setup struct {
 	Cluster      *cluster.Cluster
+	Engine       *engine.Engine
 	Plan         *source.Plan
 	Shared       []string
 	GlobalSchema string
@@ -65,7 +67,7 @@ func Scratch(ctx context.Context, setup Setup) (*Stage, error) {
 		// Cut off half-way, it could leave a database that Close does not know of.
 		return session.CreateDatabase(context.WithoutCancel(ctx), name)
 	})
-	if engine.SQLState(err) == "42501" {
+	if sqlstate.Is(err, sqlstate.InsufficientPrivilege) {
 		return nil, ErrNoScratch
 	}
 	if err != nil {
@@ -82,12 +84,7 @@ func Scratch(ctx context.Context, setup Setup) (*Stage, error) {
 }
 
 func (s *Stage) with(ctx context.Context, f func(*engine.Session) error) error {
-	session, err := engine.Open(ctx, s.Cluster, s.place)
-	if err != nil {
-		return err
-	}
-	defer session.Close()
-	return f(session)
+	return s.Engine.WithSession(ctx, s.place, f)
 }
 
 // Close drops the scratch database, or else the scratch schemas.
@@ -98,9 +95,7 @@ func (s *Stage) Close() error {
 	s.place = cluster.Home
 	return s.with(ctx, func(session *engine.Session) error {
 		if database != "" {
-			session.Server.Forget(database)
-			_, err := session.Send(ctx, sqltext.Stmt("DROP DATABASE "+database+" WITH (FORCE)"))
-			return err
+			return session.DropDatabase(ctx, database)
 		}
 		var errs []error
 		for _, schema := range s.schemas {

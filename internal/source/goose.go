@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
+	"fmt"
 	"io/fs"
 	"strings"
 
@@ -17,7 +18,7 @@ func gooseParse(text string) (up, down []string, transactional bool, err error) 
 	notes := &recorder{}
 	db := sql.OpenDB(notes)
 	defer db.Close()
-	provider, err := goose.NewProvider(goose.DialectPostgres, db, oneFile(text),
+	provider, err := goose.NewProvider(goose.DialectPostgres, db, oneFile{name: oneFileName, text: text},
 		goose.WithDisableVersioning(true), goose.WithDisableGlobalRegistry(true))
 	if err != nil {
 		return nil, nil, false, err
@@ -54,16 +55,25 @@ func (r *recorder) ExecContext(_ context.Context, query string, _ []driver.Named
 	return driver.ResultNoRows, nil
 }
 
-// oneFile is a file system that holds its text as version 1.
-type oneFile string
+// FS returns a file system in which goose finds this file alone. It is nil for a
+// Go migration, a snapshot, and a file whose variables were read when it was loaded.
+func (f *File) FS() fs.FS {
+	if f.text == "" {
+		return nil
+	}
+	return oneFile{name: fmt.Sprintf("%d_file.sql", f.Version), text: f.text}
+}
+
+// oneFile is a file system that holds one SQL file.
+type oneFile struct{ name, text string }
 
 const oneFileName = "1_file.sql"
 
-func (f oneFile) Open(string) (fs.File, error) { return openFile{strings.NewReader(string(f))}, nil }
+func (f oneFile) Open(string) (fs.File, error) { return openFile{strings.NewReader(f.text)}, nil }
 
 func (f oneFile) Glob(pattern string) ([]string, error) {
 	if pattern == "*.sql" {
-		return []string{oneFileName}, nil
+		return []string{f.name}, nil
 	}
 	return nil, nil
 }

@@ -8,15 +8,15 @@ import (
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
-// TenantSetting holds the tenant's ID while its migrations run.
-const TenantSetting = "tenantmig.tenant_id"
+// MigrationSetting holds the tenant's ID while its migrations run.
+const MigrationSetting = "tenantmig.tenant_id"
 
 // parse fills f from its decoded text.
 func (f *File) parse(text, registrySchema string) error {
 	f.Checksum = checksum(text)
 	f.Key = fmt.Sprintf("%s/%d/%.16s", f.Track, f.Version, f.Checksum)
 	folded := strings.ReplaceAll(strings.ToLower(text), `"`, "")
-	f.ReadsTenant = strings.Contains(folded, TenantSetting) || strings.Contains(folded, strings.ToLower(registrySchema)+".tenant")
+	f.ReadsTenant = strings.Contains(folded, MigrationSetting) || strings.Contains(folded, strings.ToLower(registrySchema)+".tenant")
 	f.MentionsExtension = strings.Contains(folded, "extension")
 
 	o := f.outline(text)
@@ -26,6 +26,9 @@ func (f *File) parse(text, registrySchema string) error {
 	up, down, transactional, err := gooseParse(text)
 	if err != nil {
 		return f.gooseFault(err, o.lines)
+	}
+	if !f.ReadsEnv {
+		f.text = text
 	}
 	// A broken Down must not stop a history that goose would apply.
 	if f.Down, f.NoDown = f.compile(down, transactional, o.lines, o.downLine); o.downLine == 0 {
@@ -90,6 +93,7 @@ func (f *File) compile(statements []string, transactional bool, lines []string, 
 		from += strings.Count(statement[counted:], "\n") + 1
 	}
 	script, err := f.arrange(commands, transactional)
+	script.Statements = statements
 	return script, errors.Join(append(faults, err)...)
 }
 
@@ -149,7 +153,7 @@ func (f *File) arrange(commands []located, transactional bool) (Script, error) {
 		if begun != nil && !transactional && step.Kind > Setting {
 			fault(c, "this cannot run inside a transaction; move it after the COMMIT")
 		}
-		command := Command{SQL: text, Line: c.line, Number: number, TouchesPath: mentionsPath(text)}
+		command := Command{SQL: text, Line: c.line, Number: number, Statement: c.statement, TouchesPath: mentionsPath(text)}
 		command.Inert = !command.TouchesPath && plainDDL(c.Command)
 		shared := transactional || begun != nil || joins == c.statement && step.Kind <= Setting
 		if shared && len(script.Steps) > 0 {

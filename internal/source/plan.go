@@ -58,6 +58,9 @@ type File struct {
 
 	// Covers lists the files that a snapshot stands in for.
 	Covers []*File
+
+	// text is set if goose may parse the file again and find the same statements.
+	text string
 }
 
 // Records returns the files that enter the history when f is applied.
@@ -75,6 +78,13 @@ type Script struct {
 	NoTransaction bool
 	// Extensions are installed once per database, in place of the commands that name them.
 	Extensions []Extension
+	// Statements are what goose sends for the script. Each may hold several commands.
+	Statements []string
+}
+
+// IsGo reports whether the script is a Go function.
+func (s Script) IsGo() bool {
+	return len(s.Steps) > 0 && (s.Steps[0].RunTx != nil || s.Steps[0].RunDB != nil)
 }
 
 // StepKind tells what may be done about a step that was cut off.
@@ -106,8 +116,13 @@ type Step struct {
 	RunDB func(context.Context, *sql.DB) error
 }
 
-// IsGo reports whether the step is a Go function.
-func (s Step) IsGo() bool { return s.RunTx != nil || s.RunDB != nil }
+// LastStatement returns the index of the last of its script's Statements that the step draws on.
+func (s Step) LastStatement() int {
+	if len(s.Commands) == 0 {
+		return 0
+	}
+	return s.Commands[len(s.Commands)-1].Statement
+}
 
 // Number is the position in its script of the step's first command, from 1.
 func (s Step) Number() int {
@@ -121,6 +136,8 @@ func (s Step) Number() int {
 type Command struct {
 	SQL          string
 	Line, Number int
+	// Statement is the index of the one among its script's Statements that holds it.
+	Statement int
 	// TouchesPath marks a command after which the search path must be checked.
 	TouchesPath bool
 	// Inert marks plain DDL, which changes neither the search path nor the role.

@@ -78,7 +78,8 @@ func parseSnapshot(text string, plan *Plan) (*File, error) {
 	for i, c := range commands {
 		line += strings.Count(body[counted:c.Offset], "\n")
 		counted = c.Offset
-		step.Commands = append(step.Commands, Command{SQL: c.Text, Line: line, Number: i + 1})
+		step.Commands = append(step.Commands, Command{SQL: c.Text, Line: line, Number: i + 1, Statement: i})
+		f.Up.Statements = append(f.Up.Statements, c.Text)
 	}
 	f.Up.Steps = []Step{step}
 	for _, covered := range f.Covers {

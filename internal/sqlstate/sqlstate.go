@@ -36,6 +36,7 @@ const (
 	ConfigurationLimitExceeded      Code = "53400"
 	ObjectInUse                     Code = "55006"
 	LockNotAvailable                Code = "55P03"
+	UnsafeNewEnumValueUsage         Code = "55P04"
 	QueryCanceled                   Code = "57014"
 	AdminShutdown                   Code = "57P01"
 	InternalError                   Code = "XX000"

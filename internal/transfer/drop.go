@@ -6,6 +6,7 @@ import (
 
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/inspect"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
@@ -44,7 +45,7 @@ func DropRole(ctx context.Context, s *engine.Session, role string) error {
 	if err != nil || replies[0].Value() == "" {
 		return err
 	}
-	if _, err = s.Send(ctx, sqltext.Stmt("DROP ROLE "+sqltext.Ident(role))); engine.SQLState(err) == "2BP01" {
+	if _, err = s.Send(ctx, sqltext.Stmt("DROP ROLE "+sqltext.Ident(role))); sqlstate.Is(err, sqlstate.DependentObjectsStillExist) {
 		return nil
 	}
 	return err

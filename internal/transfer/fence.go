@@ -12,6 +12,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/inspect"
 	"github.com/tenantmig/tenantmig/internal/route"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
@@ -22,7 +23,7 @@ func Rename(ctx context.Context, s *engine.Session, from, to string) error {
 		return err
 	}
 	_, err = s.Send(ctx, sqltext.Stmt("ALTER SCHEMA "+sqltext.Ident(from)+" RENAME TO "+sqltext.Ident(to)))
-	if engine.SQLState(err) == "3F000" {
+	if sqlstate.Is(err, sqlstate.InvalidSchemaName) {
 		return nil
 	}
 	return err
@@ -92,7 +93,7 @@ func shutOut(ctx context.Context, s *engine.Session, schema string, deadline tim
 			statements = slices.Insert(statements, 1, sqltext.Stmt(`SELECT pg_terminate_backend(pid) FROM pg_locks WHERE locktype = 'advisory' AND objsubid = 1
 				AND (classid::bigint << 32 | objid::bigint) = $1::bigint AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`, key))
 		}
-		if _, err := s.Send(ctx, statements...); engine.SQLState(err) != "55P03" || time.Since(deadline) > drainLimit {
+		if _, err := s.Send(ctx, statements...); !sqlstate.Is(err, sqlstate.LockNotAvailable) || time.Since(deadline) > drainLimit {
 			return err
 		}
 	}

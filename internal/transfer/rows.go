@@ -11,6 +11,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/inspect"
 	"github.com/tenantmig/tenantmig/internal/route"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
@@ -100,7 +101,7 @@ func (r SharedRows) noColumn() error {
 
 // notOfColumnType reports an ID that the column cannot hold, and so no row has.
 func notOfColumnType(err error) bool {
-	return engine.SQLState(err) == "22P02" || engine.SQLState(err) == "22003"
+	return sqlstate.Is(err, sqlstate.InvalidTextRepresentation, sqlstate.NumericValueOutOfRange)
 }
 
 // Delete removes the rows in batches, from the tables that refer to others

@@ -1,0 +1,50 @@
+// Package engine has goose apply migrations to one schema on one pinned connection.
+//
+// A goose.Provider runs each file. It talks to a driver (driver.go) that holds a
+// transaction's statements until its commit, and records the file through a Store
+// (goose.go) that adds the registry's row to the history's. So a file and both its
+// records take one round trip. The engine itself adds what goose lacks: guards
+// around the file, and a record of how far a NO TRANSACTION file got.
+package engine
+
+import (
+	"context"
+	"database/sql"
+	"math"
+	"sync"
+
+	"github.com/tenantmig/tenantmig/internal/cluster"
+	"github.com/tenantmig/tenantmig/internal/source"
+)
+
+// Engine lends sessions, and keeps the goose providers that they share.
+type Engine struct {
+	cluster *cluster.Cluster
+	// db is what every provider talks to. Its connections are only stand-ins for sessions.
+	db *sql.DB
+
+	mu sync.Mutex
+	// providers holds the idle providers of each file. A provider parses its file
+	// once, and serves one tenant at a time.
+	providers map[*source.File]*sync.Pool
+}
+
+// New returns an engine on the cluster's servers. It connects to nothing.
+func New(c *cluster.Cluster) *Engine {
+	db := sql.OpenDB(connector{})
+	db.SetMaxIdleConns(math.MaxInt)
+	return &Engine{cluster: c, db: db, providers: map[*source.File]*sync.Pool{}}
+}
+
+// WithSession runs f on a session, and then closes that.
+func (e *Engine) WithSession(ctx context.Context, place cluster.Place, f func(*Session) error) error {
+	session, err := e.Open(ctx, place)
+	if err != nil {
+		return err
+	}
+	defer session.Close()
+	return f(session)
+}
+
+// Close ends the engine. It leaves the cluster open.
+func (e *Engine) Close() error { return e.db.Close() }

@@ -1,0 +1,154 @@
+package engine
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"sync"
+
+	"github.com/pressly/goose/v3"
+	"github.com/pressly/goose/v3/database"
+
+	"github.com/tenantmig/tenantmig/internal/source"
+)
+
+// runKey finds the run in the context that goose passes to the driver and the store.
+type runKey struct{}
+
+func runOf(ctx context.Context) *run { return ctx.Value(runKey{}).(*run) }
+
+// callGoose has an idle provider of the run's file apply it, or roll it back.
+func (r *run) callGoose(ctx context.Context) error {
+	idle := r.engine.idleProviders(r.File)
+	provider, reused := idle.Get().(*goose.Provider)
+	if !reused {
+		var err error
+		if provider, err = r.engine.newProvider(r.File); err != nil {
+			return err
+		}
+	}
+	up := !r.Down
+	_, err := provider.ApplyVersion(context.WithValue(ctx, runKey{}, r), r.File.Version, up)
+	idle.Put(provider)
+
+	err = firstCause(err)
+	if errors.Is(err, sql.ErrTxDone) && ctx.Err() != nil {
+		return ctx.Err() // database/sql ends a transaction with its context
+	}
+	return err
+}
+
+// firstCause takes an error out of goose's report, less those of the clean-up after it.
+func firstCause(err error) error {
+	partial, ok := errors.AsType[*goose.PartialError](err)
+	if !ok {
+		return err
+	}
+	if several, ok := partial.Err.(interface{ Errors() []error }); ok && len(several.Errors()) > 0 {
+		return several.Errors()[0]
+	}
+	return partial.Err
+}
+
+func (e *Engine) idleProviders(file *source.File) *sync.Pool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.providers[file] == nil {
+		e.providers[file] = &sync.Pool{}
+	}
+	return e.providers[file]
+}
+
+func (e *Engine) newProvider(file *source.File) (*goose.Provider, error) {
+	options := []goose.ProviderOption{goose.WithStore(store{}), goose.WithDisableGlobalRegistry(true)}
+	text := file.FS()
+	if text == nil {
+		migration := goose.NewGoMigration(file.Version, goFunc(file.Up), goFunc(file.Down))
+		options = append(options, goose.WithGoMigrations(migration))
+	}
+	return goose.NewProvider(goose.DialectCustom, e.db, text, options...)
+}
+
+// goFunc returns a script as a Go migration. That is also how goose runs SQL
+// that it must not parse again: a snapshot, or a file that read the environment.
+func goFunc(script source.Script) *goose.GoFunc {
+	switch {
+	case script.IsGo() && script.NoTransaction:
+		// goose's own handle serves every tenant, so the function gets one that is revoked afterwards.
+		return &goose.GoFunc{RunDB: func(ctx context.Context, _ *sql.DB) error {
+			return script.Steps[0].RunDB(ctx, runOf(ctx).loan.db)
+		}}
+	case script.IsGo():
+		return &goose.GoFunc{RunTx: script.Steps[0].RunTx}
+	case script.NoTransaction:
+		return &goose.GoFunc{RunDB: func(ctx context.Context, db *sql.DB) error {
+			return execAll(ctx, db, script.Statements)
+		}}
+	}
+	return &goose.GoFunc{RunTx: func(ctx context.Context, tx *sql.Tx) error {
+		return execAll(ctx, tx, script.Statements)
+	}}
+}
+
+func execAll(ctx context.Context, db database.DBTxConn, statements []string) error {
+	for _, statement := range statements {
+		if _, err := db.ExecContext(ctx, statement); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// store is goose's record of what is applied. It answers from the history that
+// was read under the lock, and writes the history's row together with the job's guard.
+type store struct{}
+
+var _ database.StoreExtender = store{}
+
+// recordKey marks the context of the store's statements, which are not the file's.
+type recordKey struct{}
+
+var errTransactionEnded = errors.New("a Go migration must not commit or roll back the transaction that it is given")
+
+func (s store) Insert(ctx context.Context, db database.DBTxConn, _ database.InsertRequest) error {
+	return s.write(ctx, db)
+}
+
+func (s store) Delete(ctx context.Context, db database.DBTxConn, _ int64) error {
+	return s.write(ctx, db)
+}
+
+func (store) write(ctx context.Context, db database.DBTxConn) error {
+	err := execAll(context.WithValue(ctx, recordKey{}, true), db, runOf(ctx).recordSQL())
+	if errors.Is(err, sql.ErrTxDone) && ctx.Err() == nil {
+		return errTransactionEnded
+	}
+	return err
+}
+
+func (store) GetMigration(ctx context.Context, _ database.DBTxConn, version int64) (*database.GetMigrationResult, error) {
+	r := runOf(ctx)
+	if !r.History.Set.Has(r.File.Track, version) {
+		return nil, database.ErrVersionNotFound
+	}
+	return &database.GetMigrationResult{IsApplied: true}, nil
+}
+
+func (store) Tablename() string { return source.HistoryTable(source.Common) }
+
+// TableExists is true, as the history has been read from it.
+func (store) TableExists(context.Context, database.DBTxConn) (bool, error) { return true, nil }
+
+// goose calls the rest only to choose the files itself, or for a table that is missing.
+
+func (store) CreateVersionTable(context.Context, database.DBTxConn) error {
+	return errors.ErrUnsupported
+}
+
+func (store) GetLatestVersion(context.Context, database.DBTxConn) (int64, error) {
+	return 0, errors.ErrUnsupported
+}
+
+func (store) ListMigrations(context.Context, database.DBTxConn) ([]*database.ListMigrationsResult, error) {
+	return nil, errors.ErrUnsupported
+}
