@@ -1,23 +1,24 @@
 package tenantmig
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"strconv"
+	"sync"
 	"time"
+
+	"golang.org/x/sync/semaphore"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/source"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
+	"github.com/tenantmig/tenantmig/internal/task"
 )
-
-var errBusy = errors.New("another session holds the lock")
 
 // advisoryLock is the key of a session advisory lock. Such a lock needs no open
 // transaction, and the server frees it when its session ends for any reason.
@@ -26,14 +27,30 @@ var errBusy = errors.New("another session holds the lock")
 // deadlocks with a CREATE INDEX CONCURRENTLY of the holder's.
 type advisoryLock int64
 
-// lockOf derives a key. Builds must agree on it, so it can never change.
+// lockOf derives a key. Builds must agree on it, so neither it nor the names below can ever change.
 func lockOf(namespace, name string) advisoryLock {
 	sum := sha256.Sum256([]byte("tenantmig\x00" + namespace + "\x00" + name))
 	return advisoryLock(binary.BigEndian.Uint64(sum[:]))
 }
 
-// schemaLock is held, in the schema's database, by whoever changes the schema.
+// schemaLock is held, in the schema's database, by whoever changes the schema. The others are in the registry's.
 func schemaLock(schema string) advisoryLock { return lockOf("schema", schema) }
+
+// installLock is held by whoever installs or upgrades the registry.
+func installLock(registrySchema string) advisoryLock { return lockOf("registry", registrySchema) }
+
+// rolloutLock is shared by the rollouts that are running.
+func rolloutLock(registrySchema string) advisoryLock { return lockOf("rollout", registrySchema) }
+
+// maintenanceLock is held by whoever moves or deletes a tenant.
+func maintenanceLock(registrySchema string, serial int64) advisoryLock {
+	return lockOf("maintenance", fmt.Sprintf("%s\x00%d", registrySchema, serial))
+}
+
+// slotLock is one of the places of a file that limits its concurrency.
+func slotLock(registrySchema string, file *source.File, slot int) advisoryLock {
+	return lockOf("slot", fmt.Sprintf("%s\x00%s\x00%d\x00%d", registrySchema, file.Track, file.Version, slot))
+}
 
 // try returns an SQL condition that takes the lock if it is free.
 func (l advisoryLock) try() string {
@@ -47,51 +64,144 @@ func (l advisoryLock) tryShared() string {
 
 // free returns an SQL condition that is true if nobody holds the lock. It takes nothing.
 func (l advisoryLock) free() string {
-	return fmt.Sprintf(`NOT EXISTS (SELECT FROM pg_locks WHERE locktype = 'advisory' AND classid = %d AND objid = %d AND objsubid = 1
-		AND database = (SELECT oid FROM pg_database WHERE datname = current_database()))`, uint64(l)>>32, uint32(l))
+	return fmt.Sprintf(`NOT EXISTS (SELECT FROM pg_locks
+		WHERE locktype = 'advisory' AND classid = %d AND objid = %d AND objsubid = 1
+			AND database = (SELECT oid FROM pg_database WHERE datname = current_database()))`, uint64(l)>>32, uint32(l))
 }
 
-// take takes the lock, or returns errBusy.
+// take takes the lock, or returns errs.ErrBusy.
 func (l advisoryLock) take(ctx context.Context, session *engine.Session) error {
-	return takeIf(ctx, session, l.try())
+	return busyUnless(ctx, session, l.try())
 }
 
-func takeIf(ctx context.Context, session *engine.Session, condition string) error {
+func busyUnless(ctx context.Context, session *engine.Session, condition string) error {
 	replies, err := session.Send(ctx, sqltext.Stmt("SELECT "+condition))
 	if err == nil && replies[0].Value() != "t" {
-		return errBusy
+		return errs.ErrBusy
 	}
 	return err
 }
 
 var errLockLost = errors.New("the connection that held a lock was lost")
 
-// holding runs f while a session of its own holds the locks that condition
-// takes in the home database, or returns errBusy. It keeps that session alive,
-// and ends f's context if it is lost.
-func (m *Migrator) holding(ctx context.Context, condition string, f func(context.Context) error) error {
+// locker runs work under session locks.
+type locker struct {
+	*base
+	// maintenance bounds the moves and deletions that run at once.
+	maintenance *semaphore.Weighted
+}
+
+func newLocker(b *base) *locker {
+	return &locker{base: b, maintenance: semaphore.NewWeighted(int64(max(1, b.config.MaxConns/12)))}
+}
+
+// TryLockSchema takes a schema's lock for the rest of the session, or returns errs.ErrBusy.
+func (*locker) TryLockSchema(ctx context.Context, session *engine.Session, name string) error {
+	return schemaLock(name).take(ctx, session)
+}
+
+// WithSchemaLock runs f on a session that holds the lock of a row's schema.
+func (l *locker) WithSchemaLock(ctx context.Context, row *registry.Row, f func(*engine.Session) error) error {
+	return l.engine.WithSession(ctx, row.Place, func(session *engine.Session) error {
+		err := task.Retry(ctx, func() error {
+			if session.IsClosed() {
+				return errLockLost
+			}
+			return schemaLock(row.Schema).take(ctx, session)
+		})
+		if err != nil {
+			return err
+		}
+		return f(session)
+	})
+}
+
+// Exclusive runs f as the only move or deletion of a tenant, with the row read anew.
+func (l *locker) Exclusive(ctx context.Context, row *registry.Row, f func(context.Context) error) error {
+	if err := l.monitor.Start(ctx); err != nil {
+		return err
+	}
+	// Each takes up to three connections, and must not hold one while it waits for another's.
+	if err := l.maintenance.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer l.maintenance.Release(1)
+	entered := false
+	err := l.withLock(ctx, maintenanceLock(l.config.RegistrySchema, row.Serial).try(), func(ctx context.Context) error {
+		entered = true
+		if err := l.registry.Reload(ctx, row); err != nil {
+			return err
+		}
+		return f(ctx)
+	})
+	if !entered && errors.Is(err, errs.ErrBusy) {
+		return fmt.Errorf("%w: it is being moved or deleted", ErrMaintenance)
+	}
+	return err
+}
+
+// WhileRollingOut runs f while moves are kept from starting.
+func (l *locker) WhileRollingOut(ctx context.Context, f func(context.Context) error) error {
+	return l.life.Do(ctx, func(ctx context.Context) error {
+		if err := l.monitor.Start(ctx); err != nil {
+			return err
+		}
+		// The lock is a courtesy to moves, which the tenant's own row protects. So it
+		// is kept beside the work, and losing it to a restart does not end the work.
+		keeping, stop := context.WithCancel(ctx)
+		var keeper sync.WaitGroup
+		defer keeper.Wait()
+		defer stop()
+		keeper.Go(func() { l.keepLock(keeping, rolloutLock(l.config.RegistrySchema).tryShared()) })
+		return f(ctx)
+	})
+}
+
+// keepLock holds the lock that condition takes until ctx ends, and takes it again whenever it is lost.
+func (l *locker) keepLock(ctx context.Context, condition string) {
+	for ctx.Err() == nil {
+		_ = l.withLock(ctx, condition, func(held context.Context) error {
+			<-held.Done()
+			return nil
+		})
+		_ = task.Sleep(ctx, 100*time.Millisecond)
+	}
+}
+
+// RolloutRunning reports whether any process is within WhileRollingOut.
+func (l *locker) RolloutRunning(ctx context.Context) (bool, error) {
+	err := l.engine.WithSession(ctx, cluster.Home, func(session *engine.Session) error {
+		return busyUnless(ctx, session, rolloutLock(l.config.RegistrySchema).free())
+	})
+	return errors.Is(err, errs.ErrBusy), errs.Ignore(err, errs.ErrBusy)
+}
+
+// withLock runs f while a session of its own holds the locks that condition
+// takes in the home database, or returns errs.ErrBusy. It keeps that session
+// alive, and ends f's context if it is lost.
+func (l *locker) withLock(ctx context.Context, condition string, f func(context.Context) error) error {
 	// The caller may hold a connection that another needs, so it must not wait for ever.
 	opening, cancel := context.WithTimeout(ctx, minRegistryTimeout)
 	defer cancel()
-	session, err := m.engine.Open(opening, cluster.Home)
+	session, err := l.engine.Open(opening, cluster.Home)
 	if err != nil {
 		return err
 	}
 	defer session.Close()
-	if err := takeIf(ctx, session, condition); err != nil {
+	if err := busyUnless(ctx, session, condition); err != nil {
 		return err
 	}
 	ctx, lose := context.WithCancelCause(ctx)
-	stopped := make(chan struct{})
-	go func() {
-		defer close(stopped)
-		for sleep(ctx, m.presence.interval, nil) == nil {
+	var keeper sync.WaitGroup
+	defer keeper.Wait()
+	defer lose(nil)
+	keeper.Go(func() {
+		for task.Sleep(ctx, l.monitor.Interval()) == nil {
 			if keepAlive(ctx, session) != nil {
 				lose(errLockLost)
 			}
 		}
-	}()
-	defer func() { lose(nil); <-stopped }()
+	})
 	return f(ctx)
 }
 
@@ -102,43 +212,57 @@ func keepAlive(ctx context.Context, session *engine.Session) error {
 	return session.Ping(ctx)
 }
 
-// inSlot runs f once this process holds one of the file's concurrency slots.
+// withSlot runs f once this process holds one of the file's concurrency slots.
 // They are locks too, so an instance that dies cannot leak one. It waits for up
-// to patience, and keeps the tenant's session alive meanwhile.
-func (m *Migrator) inSlot(ctx context.Context, c *claim, file *source.File, patience time.Duration, f func(context.Context) error) error {
-	if file.Concurrency == 0 {
-		return f(ctx)
-	}
-	anySlot := "CASE"
+// to patience, and keeps the session of the claimed row alive meanwhile.
+func (l *locker) withSlot(
+	ctx context.Context, session *engine.Session, row *registry.Row, file *source.File, patience time.Duration,
+	f func(context.Context) error,
+) error {
+	// takeSlot yields the key of the slot that it took, or NULL.
+	takeSlot := "CASE"
 	for i := range file.Concurrency {
-		slot := lockOf("slot", fmt.Sprint(m.config.RegistrySchema, "\x00", file.Track, "\x00", file.Version, "\x00", strconv.Itoa(i)))
-		anySlot += fmt.Sprintf(" WHEN %s THEN '%d'", slot.try(), slot)
+		slot := slotLock(l.config.RegistrySchema, file, i)
+		takeSlot += fmt.Sprintf(" WHEN %s THEN '%d'", slot.try(), slot)
 	}
-	anySlot += " END"
-	try := func() error {
-		if c.row.Place != cluster.Home {
-			return m.holding(ctx, anySlot+" IS NOT NULL", f)
-		}
-		replies, err := c.session.Send(ctx, sqltext.Stmt("SELECT "+anySlot))
-		if err != nil || replies[0].Value() == "" {
-			return cmp.Or(err, errBusy)
-		}
-		if err = f(ctx); err == nil && c.row.State == registry.Migrating {
-			// Otherwise the run is over, and the slot goes with the session's other locks.
-			_, err = c.session.Send(ctx, sqltext.Stmt("SELECT pg_catalog.pg_advisory_unlock($1::bigint)", replies[0].Value()))
-		}
-		return err
-	}
-	for start, tries := time.Now(), 0; ; tries++ {
-		err := try()
-		if !errors.Is(err, errBusy) {
+	takeSlot += " END"
+	start := time.Now()
+	for tries := 0; ; tries++ {
+		err := l.trySlot(ctx, session, row, takeSlot, f)
+		if !errors.Is(err, errs.ErrBusy) {
 			return err
 		}
 		if time.Since(start) > patience {
-			return &engine.Failure{File: file, Transient: true, Err: fmt.Errorf("waiting for one of its %d concurrency slots", file.Concurrency)}
+			err := fmt.Errorf("waiting for one of its %d concurrency slots", file.Concurrency)
+			return &engine.Failure{File: file, Transient: true, Err: err}
 		}
-		if err := errors.Join(sleep(m.life.open, backoff(tries, 10*time.Millisecond, 150*time.Millisecond), nil), keepAlive(ctx, c.session)); err != nil {
+		closing := task.Sleep(l.life.Open, task.Backoff(tries, 10*time.Millisecond, 150*time.Millisecond))
+		if err := errors.Join(closing, keepAlive(ctx, session)); err != nil {
 			return err
 		}
 	}
+}
+
+func (l *locker) trySlot(
+	ctx context.Context, session *engine.Session, row *registry.Row, takeSlot string, f func(context.Context) error,
+) error {
+	if row.Place != cluster.Home {
+		return l.withLock(ctx, takeSlot+" IS NOT NULL", f)
+	}
+	replies, err := session.Send(ctx, sqltext.Stmt("SELECT "+takeSlot))
+	if err != nil {
+		return err
+	}
+	key := replies[0].Value()
+	if key == "" {
+		return errs.ErrBusy
+	}
+	if err := f(ctx); err != nil {
+		return err
+	}
+	if row.State != registry.Migrating {
+		return nil // the run is over, and the slot has gone with the session's other locks
+	}
+	_, err = session.Send(ctx, sqltext.Stmt("SELECT pg_catalog.pg_advisory_unlock($1::bigint)", key))
+	return err
 }

@@ -5,75 +5,55 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sync/singleflight"
-
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/source"
 )
 
-const (
-	// briefly is how long an entry is believed if it is not of a served tenant,
-	// or while bad news might be missed. Good news is not broadcast.
-	briefly = 400 * time.Millisecond
-	// maxUnknown bounds the remembered IDs that are not in the registry.
-	maxUnknown = 4096
-)
+// maxUnknown bounds the remembered IDs that are not in the registry.
+const maxUnknown = 4096
 
 // entry is what the registry said of a tenant. Only catchUpAt changes.
 type entry struct {
 	tenant Tenant
 	role   string
-	*standing
+	// migrationState is nil for a tenant that was not found.
+	*migrationState
 	// row is dropped for a tenant that is served and lacks nothing, to save memory.
 	row *registry.Row
 	// refusal is why the tenant is not served, whatever its version.
-	refusal   error
+	refusal error
+	// readAt and catchUpAt are times of heartbeat.Now.
 	readAt    time.Duration
 	catchUpAt atomic.Int64
 }
 
-// standing is shared by the tenants that hold one set.
-type standing struct {
+// migrationState is shared by the tenants that hold one set.
+type migrationState struct {
 	set     source.Set
 	pending []*source.File
 }
 
-// cache remembers tenants, so that one that is ready costs no query.
+// cache remembers tenants, so that one that is ready costs no query. Only the directory uses it.
 type cache struct {
 	mu      sync.RWMutex
 	tenants map[string]*entry
 	unknown map[string]*entry
-	// epoch rises with each piece of bad news. What was read before it is not stored.
+	// epoch rises with each invalidation. What was read before it is not stored.
 	epoch atomic.Uint64
-	// trustedUntil is the time up to which no bad news can have been missed.
-	trustedUntil atomic.Int64
-
-	standings sync.Map
-	lookups   singleflight.Group
-	start     time.Time
+	// states holds a *migrationState by the ID of each set.
+	states sync.Map
 }
 
-// now is monotonic, and goes on while the process is stopped.
-func (c *cache) now() time.Duration { return time.Since(c.start) }
-
-// get returns a tenant's entry if that can be believed, and whether it is recent.
-func (c *cache) get(id string) (e *entry, recent bool) {
+func (c *cache) get(id string) *entry {
 	c.mu.RLock()
-	if e = c.tenants[id]; e == nil {
-		e = c.unknown[id]
+	defer c.mu.RUnlock()
+	if e := c.tenants[id]; e != nil {
+		return e
 	}
-	c.mu.RUnlock()
-	if e == nil {
-		return nil, false
-	}
-	now := c.now()
-	if recent = now-e.readAt < briefly; recent || e.refusal == nil && int64(now) < c.trustedUntil.Load() {
-		return e, recent
-	}
-	return nil, false
+	return c.unknown[id]
 }
 
-// put stores an entry that was read during epoch. A tenant that was not found has no standing.
+// put stores an entry that was read during epoch.
 func (c *cache) put(e *entry, epoch uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -86,7 +66,8 @@ func (c *cache) put(e *entry, epoch uint64) {
 	if c.unknown == nil || len(c.unknown) >= maxUnknown {
 		c.unknown = map[string]*entry{}
 	}
-	if id := e.tenant.ID; e.standing == nil {
+	id := e.tenant.ID
+	if e.migrationState == nil {
 		delete(c.tenants, id)
 		c.unknown[id] = e
 	} else {
@@ -95,7 +76,7 @@ func (c *cache) put(e *entry, epoch uint64) {
 	}
 }
 
-// replace stores next if old is still the tenant's entry, so no bad news has come since.
+// replace stores next if old is still the tenant's entry, and so has not been invalidated.
 func (c *cache) replace(old, next *entry) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -106,16 +87,14 @@ func (c *cache) replace(old, next *entry) bool {
 	return true
 }
 
-// drop removes an entry that good news has outdated.
-func (c *cache) drop(id string) {
+func (c *cache) expire(id string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	delete(c.tenants, id)
 	delete(c.unknown, id)
 }
 
-// forget removes an entry, and voids every look-up under way.
-func (c *cache) forget(id string) {
+func (c *cache) invalidate(id string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.epoch.Add(1)
@@ -123,21 +102,21 @@ func (c *cache) forget(id string) {
 	delete(c.unknown, id)
 }
 
-func (c *cache) forgetAll() {
+func (c *cache) invalidateAll() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.epoch.Add(1)
 	c.tenants, c.unknown = nil, nil
 }
 
-func (c *cache) standingOf(plan *source.Plan, set source.Set) *standing {
-	if s, ok := c.standings.Load(set.ID()); ok {
-		return s.(*standing)
+func (c *cache) stateOf(plan *source.Plan, set source.Set) *migrationState {
+	if s, ok := c.states.Load(set.ID()); ok {
+		return s.(*migrationState)
 	}
-	s := &standing{set: set}
+	s := &migrationState{set: set}
 	if plan != nil {
 		s.pending = plan.Pending(set)
 	}
-	c.standings.Store(set.ID(), s)
+	c.states.Store(set.ID(), s)
 	return s
 }

@@ -1,12 +1,14 @@
 package tenantmig
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync/atomic"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/rehearse"
 	"github.com/tenantmig/tenantmig/internal/source"
@@ -38,99 +40,147 @@ type Finding struct {
 // Check rehearses the history on two schemas in a scratch database, and reports
 // what it observed, in the order of the files. It needs no registry.
 func (f Fleet) Check(ctx context.Context, o CheckOptions) ([]Finding, error) {
-	m := f.m
-	if _, err := m.config.loadPlan(true); err != nil {
+	if _, err := f.config.loadPlan(); err != nil {
 		return nil, err
 	}
-	var seen []rehearse.Finding
-	var err error
-	switch {
-	case o.Tenant != "":
-		seen, err = m.checkTenant(ctx, o.Tenant)
-	case o.InPlace && m.registry.Check(ctx) == nil:
-		err = refusef("this database holds a fleet, and a check runs untried files and their Downs; name a throwaway database")
-	default:
-		err = m.onStage(ctx, o.InPlace, false, func(ctx context.Context, stage *rehearse.Stage) error {
-			seen, err = stage.Check(ctx, m.config.TenantColumn, o.SharedTables)
-			return err
-		})
-	}
+	seen, err := f.rehearse(ctx, o)
 	findings := []Finding{}
 	for _, s := range seen {
-		if s.Fatal || s.File.Track != source.Common || s.File.Version > o.Since {
-			findings = append(findings, Finding{File: s.File.Name, Kind: s.Kind, Severity: "warning", Message: s.Message})
-			if s.Error {
-				findings[len(findings)-1].Severity = "error"
-			}
+		shipped := s.File.Track == source.Common && s.File.Version <= o.Since
+		if shipped && !s.Fatal {
+			continue
 		}
+		finding := Finding{File: s.File.Name, Kind: s.Kind, Severity: "warning", Message: s.Message}
+		if s.Error {
+			finding.Severity = "error"
+		}
+		findings = append(findings, finding)
 	}
 	return findings, err
 }
 
-func (m *Migrator) checkTenant(ctx context.Context, id string) (findings []rehearse.Finding, err error) {
-	row, err := m.get(ctx, id)
+func (f Fleet) rehearse(ctx context.Context, o CheckOptions) (seen []rehearse.Finding, err error) {
+	if o.Tenant != "" {
+		return f.checkTenant(ctx, o.Tenant)
+	}
+	if o.InPlace && f.registry.Check(ctx) == nil {
+		return nil, errs.Refusef("this database holds a fleet, and a check runs untried files and their Downs; " +
+			"name a throwaway database")
+	}
+	err = f.onStage(ctx, staging{inPlace: o.InPlace}, func(ctx context.Context, stage *rehearse.Stage) (err error) {
+		seen, err = stage.Check(ctx, f.config.TenantColumn, o.SharedTables)
+		return err
+	})
+	return seen, err
+}
+
+func (f Fleet) checkTenant(ctx context.Context, id string) (findings []rehearse.Finding, err error) {
+	row, err := f.registry.Tenant(ctx, id)
 	if err != nil {
 		return nil, err
 	}
 	unit := row.Unit()
-	if unit.Moving || unit.Status == registry.Deleting || unbuilt(unit) {
-		return nil, tenantError(id, ErrMaintenance)
+	if unit.Moving || unit.Status == registry.Deleting || unit.NeedsProvisioning() {
+		return nil, errs.Tenant(id, ErrMaintenance)
 	}
-	err = m.life.do(ctx, func(ctx context.Context) error {
-		return m.withSchema(ctx, unit, func(session *engine.Session) error {
-			c := &claim{row: unit}
-			if unit.IsTenant() {
-				c.tenant = new(tenantOf(unit))
-			}
-			if c.history, err = session.LoadHistory(ctx, unit.Schema, unit.Set.Tracks()); err != nil {
+	tenant := ownerOf(unit)
+	err = f.life.Do(ctx, func(ctx context.Context) error {
+		return f.locker.WithSchemaLock(ctx, unit, func(session *engine.Session) error {
+			history, err := session.LoadHistory(ctx, unit.Schema, unit.Set.Tracks())
+			if err != nil {
 				return err
 			}
 			var jobs []engine.Job
-			for _, file := range m.plan.Pending(c.history.Set) {
-				job := m.job(c, file, false)
-				job.Blocked = nil
-				jobs = append(jobs, job)
+			for _, file := range f.plan.Pending(history.Set) {
+				jobs = append(jobs, f.config.job(unit, tenant, history, file))
 			}
-			findings, err = m.rehearsal().OnTenant(&tenantContext{Context: ctx, tenant: c.tenant, asked: &atomic.Bool{}}, session, jobs)
+			findings, err = f.rehearsal().OnTenant(&tenantContext{Context: ctx, tenant: tenant}, session, jobs)
 			return err
 		})
 	})
 	return findings, err
 }
 
-func (m *Migrator) rehearsal() rehearse.Setup {
+// SnapshotOptions narrows [Fleet.Snapshot].
+type SnapshotOptions struct {
+	// To is the last version to cover. The default is the latest.
+	To int64
+	// PgDump is the pg_dump to run. The default is the one on PATH.
+	PgDump string
+	// InPlace is as in [DriftOptions].
+	InPlace bool
+}
+
+// Snapshot returns the contents of snapshot.sql, which belongs beside the
+// migrations. New tenants start from it, and apply only the later files. It is
+// verified against a replay. It runs pg_dump, so it is for development time.
+func (f Fleet) Snapshot(ctx context.Context, o SnapshotOptions) (text []byte, err error) {
+	where := staging{inPlace: o.InPlace, mayHoldData: true}
+	err = f.onStage(ctx, where, func(ctx context.Context, stage *rehearse.Stage) error {
+		to := cmp.Or(o.To, f.plan.Set().Max(source.Common))
+		if f.plan.File(source.Common, to) == nil {
+			return errs.Refusef("there is no migration with version %d", to)
+		}
+		snapshot, err := stage.Snapshot(ctx, f.plan.UpTo(to), cmp.Or(o.PgDump, "pg_dump"))
+		if errors.Is(err, rehearse.ErrNoSnapshot) {
+			return errs.Refusef("%w", err)
+		}
+		if err == nil {
+			text = []byte(snapshot)
+		}
+		return err
+	})
+	return text, err
+}
+
+func (f Fleet) rehearsal() rehearse.Setup {
 	return rehearse.Setup{
-		Cluster: m.cluster, Engine: m.engine, Plan: m.plan, Shared: m.config.SharedSchemas, GlobalSchema: m.config.GlobalSchema, Timeout: m.config.MigrationTimeout,
+		Cluster: f.cluster, Engine: f.engine, Plan: f.plan,
+		Shared: f.config.SharedSchemas, GlobalSchema: f.config.GlobalSchema, Timeout: f.config.MigrationTimeout,
 		Context: func(ctx context.Context, schema string, asked *atomic.Bool) context.Context {
-			return &tenantContext{Context: ctx, tenant: &Tenant{ID: schema, Schema: schema, Isolation: OwnSchema, Server: cluster.HomeServer}, asked: asked}
+			tenant := &Tenant{ID: schema, Schema: schema, Isolation: OwnSchema, Server: cluster.HomeServer}
+			return &tenantContext{Context: ctx, tenant: tenant, asked: asked}
 		},
 	}
 }
 
-// onStage runs f in a scratch database, or in the home database if inPlace is
-// set, or if the role can make none and that will do.
-func (m *Migrator) onStage(ctx context.Context, inPlace, mayBeInPlace bool, f func(context.Context, *rehearse.Stage) error) error {
-	if m.plan == nil {
-		return errNoMigrations
+// staging says where a rehearsal runs. The zero value is a scratch database.
+type staging struct {
+	// inPlace asks for the home database.
+	inPlace bool
+	// mayHoldData makes the rehearsal safe beside real data. It then also falls
+	// back on the home database if the role can make no other.
+	mayHoldData bool
+}
+
+func (f Fleet) onStage(ctx context.Context, where staging, work func(context.Context, *rehearse.Stage) error) error {
+	if f.plan == nil {
+		return errs.ErrNoMigrations
 	}
-	return m.life.do(ctx, func(ctx context.Context) (err error) {
-		var stage *rehearse.Stage
-		if !inPlace {
-			stage, err = rehearse.Scratch(ctx, m.rehearsal())
-			if inPlace = mayBeInPlace && errors.Is(err, rehearse.ErrNoScratch); err != nil && !inPlace {
-				return err
-			}
-		}
-		if inPlace {
-			stage = rehearse.InPlace(m.rehearsal())
+	return f.life.Do(ctx, func(ctx context.Context) (err error) {
+		stage, err := f.openStage(ctx, where)
+		if err != nil {
+			return err
 		}
 		defer func() { err = errors.Join(err, stage.Close()) }()
-		// Only check is promised a throwaway. Elsewhere, global migrations are for Open to apply.
-		if stage.Confined = inPlace && mayBeInPlace; !stage.Confined {
+		// Beside real data, global migrations are for Open to apply.
+		if !stage.Confined {
 			if err := stage.MigrateGlobal(ctx); err != nil {
 				return err
 			}
 		}
-		return f(ctx, stage)
+		return work(ctx, stage)
 	})
+}
+
+func (f Fleet) openStage(ctx context.Context, where staging) (*rehearse.Stage, error) {
+	if !where.inPlace {
+		stage, err := rehearse.Scratch(ctx, f.rehearsal())
+		if !where.mayHoldData || !errors.Is(err, rehearse.ErrNoScratch) {
+			return stage, err
+		}
+	}
+	stage := rehearse.InPlace(f.rehearsal())
+	stage.Confined = where.mayHoldData
+	return stage, nil
 }

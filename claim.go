@@ -9,21 +9,24 @@ import (
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/heartbeat"
+	"github.com/tenantmig/tenantmig/internal/policy"
 	"github.com/tenantmig/tenantmig/internal/registry"
+	"github.com/tenantmig/tenantmig/internal/schema"
 	"github.com/tenantmig/tenantmig/internal/source"
 	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
+	"github.com/tenantmig/tenantmig/internal/task"
 )
 
-var errStale = errors.New("the tenant's row or the fleet's controls changed meanwhile")
-
 // claim is the right to change one schema. It rests on the schema's advisory
-// lock, and on the version of its registry row: every write names that version,
+// lock, and on the revision of its registry row: every write names that revision,
 // so one from a claimant that was taken over fails.
 type claim struct {
-	m       *Migrator
+	*base
 	session *engine.Session
-	// row is kept as the registry has it. Its Version is the claim's.
+	// row is kept as the registry has it. Its Revision is the claim's.
 	row     *registry.Row
 	history engine.History
 	// historyErr is why the history could not be read with the claim.
@@ -33,188 +36,192 @@ type claim struct {
 	since  time.Time
 }
 
-// claim tries the lock, claims the row as it was read, and reads the history,
-// in one round trip if the tenant shares the registry's database. It returns
-// errBusy or errStale if the tenant is not to be had. mayResume is set unless
-// all that will run is transactional files.
-func (m *Migrator) claim(ctx context.Context, session *engine.Session, row *registry.Row, controls int64, mayResume bool) (*claim, error) {
-	ctx, cancel := context.WithTimeout(ctx, m.config.FreezeTimeout)
-	defer cancel()
-	c := &claim{m: m, session: session, row: row, since: time.Now()}
-	lock, pid := schemaLock(row.Schema), session.PgConn().PID()
-	var read []sqltext.Statement
-	if !unbuilt(row) {
-		read = engine.ReadHistory(row.Schema, row.Set.Tracks(), mayResume || !row.Tidy)
-	}
+// claimTerms is what a claim depends on, beside its row.
+type claimTerms struct {
+	// controls is the version of the controls that must still stand, or registry.AnyControls.
+	controls int64
+	// mayResume is set unless all that will run is transactional files.
+	mayResume bool
+}
 
-	var answer string
-	var replies []engine.Reply
-	var err error
+// takeClaim tries the lock, claims the row as it was read, and reads the history.
+// It returns errs.ErrBusy or errs.ErrStale if the tenant is not to be had.
+func takeClaim(
+	ctx context.Context, b *base, session *engine.Session, row *registry.Row, terms claimTerms,
+) (*claim, error) {
+	ctx, cancel := context.WithTimeout(ctx, b.config.FreezeTimeout)
+	defer cancel()
+	c := &claim{base: b, session: session, row: row, since: time.Now()}
+	answer, err := c.send(ctx, terms)
+	if err != nil {
+		return nil, err
+	}
+	revision, err := registry.ParseClaim(answer)
+	if err != nil {
+		return nil, err
+	}
+	if row.State == registry.Migrating {
+		// We hold the lock, so the claimant does not.
+		b.events.emit(Event{Kind: EventTakeover, Tenant: row.ID, Detail: row.ClaimedBy})
+	}
+	row.Revision = revision
+	row.State = registry.Migrating
+	row.NoPartialFile = false
+	c.tenant = ownerOf(row)
+	return c, nil
+}
+
+// send does takeClaim's queries, in one round trip if the tenant shares the
+// registry's database. It returns the registry's answer.
+func (c *claim) send(ctx context.Context, terms claimTerms) (string, error) {
+	row, lock := c.row, schemaLock(c.row.Schema)
+	by := registry.Claimant{Name: heartbeat.Name(), PID: c.session.PgConn().PID(), Controls: terms.controls}
+	var read []sqltext.Statement
+	if !row.NeedsProvisioning() {
+		read = engine.ReadHistory(row.Schema, row.Set.Tracks(), terms.mayResume || !row.NoPartialFile)
+	}
 	if row.Place == cluster.Home {
 		// The claim commits first, so that a missing schema cannot undo it.
-		take := m.registry.Claim(row, lock.try(), controls, m.presence.name, pid)
-		if replies, err = session.Send(ctx, append(take, read...)...); len(replies) < len(take) {
-			return nil, err
+		by.Locked = lock.try()
+		take := c.registry.Claim(row, by)
+		replies, err := c.session.Send(ctx, append(take, read...)...)
+		if len(replies) < len(take) {
+			return "", err
 		}
-		answer, replies = replies[registry.ClaimReply].Value(), replies[len(take):]
-	} else {
-		if err := lock.take(ctx, session); err != nil {
-			return nil, err
-		}
-		if answer, err = m.registry.Run(ctx, m.registry.Claim(row, "true", controls, m.presence.name, pid)...); err != nil {
-			return nil, err
-		}
-		replies, err = session.Send(ctx, read...)
+		c.keepHistory(replies[len(take):], err)
+		return replies[registry.ClaimReply].Value(), nil
 	}
+	if err := lock.take(ctx, c.session); err != nil {
+		return "", err
+	}
+	by.Locked = "true"
+	answer, err := c.registry.Run(ctx, c.registry.Claim(row, by)...)
+	if err == nil {
+		c.keepHistory(c.session.Send(ctx, read...))
+	}
+	return answer, err
+}
 
-	switch version, _ := strconv.ParseInt(answer, 10, 64); {
-	case version < 0:
-		return nil, errBusy
-	case version == 0:
-		return nil, errStale
-	case row.State == registry.Migrating:
-		// We hold the lock, so the claimant does not.
-		m.emit(Event{Kind: EventTakeover, Tenant: row.ID, Detail: row.ClaimedBy})
-		fallthrough
-	default:
-		row.Version, row.State, row.Tidy = version, registry.Migrating, false
+func (c *claim) keepHistory(replies []engine.Reply, err error) {
+	c.historyErr = err
+	if err == nil && len(replies) > 0 {
+		c.history, c.historyErr = engine.ParseHistory(c.row.Set.Tracks(), replies)
 	}
-	if c.historyErr = err; err == nil && read != nil {
-		c.history, c.historyErr = engine.ParseHistory(row.Set.Tracks(), replies)
-	}
-	if row.IsTenant() {
-		c.tenant = new(tenantOf(row))
-	}
-	return c, nil
+}
+
+func (c *claim) loadHistory(ctx context.Context) (err error) {
+	c.history, err = c.session.LoadHistory(ctx, c.row.Schema, c.row.Set.Tracks())
+	return err
 }
 
 // reconcile makes sure that the schema exists, and mends the registry where the
 // history says otherwise.
 func (c *claim) reconcile(ctx context.Context) error {
+	if err := c.ensureBuilt(ctx); err != nil {
+		return err
+	}
+	row := c.row
+	if c.history.Set.ID() == row.Set.ID() && row.SchemaVersion == row.Set.Version() {
+		return nil
+	}
+	// A schema that was restored may also be in the middle of a file.
+	if err := c.loadHistory(ctx); err != nil {
+		return err
+	}
+	c.events.emit(Event{Kind: EventMended, Tenant: row.ID, Version: c.history.Set.Version()})
+	if err := c.registry.RecordSet(ctx, c.plan, c.history.Set); err != nil {
+		return err
+	}
+	return c.record(ctx, registry.Advancement{To: c.history.Set})
+}
+
+// ensureBuilt builds what is yet to be built, and leaves the history read.
+func (c *claim) ensureBuilt(ctx context.Context) error {
 	row, err := c.row, c.historyErr
 	missing := sqlstate.Is(err, sqlstate.UndefinedTable, sqlstate.InvalidSchemaName)
-	if unbuilt(row) || missing && row.Set.Empty() {
-		if err = c.m.build(ctx, c.session, row); err == nil {
-			c.history, err = c.session.LoadHistory(ctx, row.Schema, row.Set.Tracks())
+	if row.NeedsProvisioning() || missing && row.Set.Empty() {
+		err = schema.Build(ctx, c.session, row)
+		if err == nil {
+			err = c.loadHistory(ctx)
 		}
 	}
 	if missing && err != nil && !engine.Transient(err) {
-		return fmt.Errorf("schema %q or its history table is missing; restore it and run `tenantmig repair`, or delete the tenant: %w", row.Schema, err)
+		return fmt.Errorf("schema %q or its history table is missing; "+
+			"restore it and run `tenantmig repair`, or delete the tenant: %w", row.Schema, err)
 	}
-	if err != nil || c.history.Set.ID() == row.Set.ID() && row.SchemaVersion == row.Set.Version() {
-		return err
-	}
-	// A schema that was restored may also be in the middle of a file.
-	if c.history, err = c.session.LoadHistory(ctx, row.Schema, row.Set.Tracks()); err != nil {
-		return err
-	}
-	c.m.emit(Event{Kind: EventMended, Tenant: row.ID, Version: c.history.Set.Version()})
-	if err := c.m.recordChecksums(ctx, c.history.Set); err != nil {
-		return err
-	}
-	return c.record(ctx, c.history.Set, false)
+	return err
 }
 
 // record moves the row to a set that the history already has.
-func (c *claim) record(ctx context.Context, to source.Set, done bool) error {
-	if err := c.m.registry.Store(ctx, to); err != nil {
+func (c *claim) record(ctx context.Context, step registry.Advancement) error {
+	if err := c.registry.Store(ctx, step.To); err != nil {
 		return err
 	}
-	if _, err := c.m.registry.Run(ctx, c.m.registry.Advance(c.row, to, nil, done, !c.history.HalfApplied())...); err != nil {
+	step.NoPartialFile = !c.history.HalfApplied()
+	if _, err := c.registry.Run(ctx, c.registry.Advance(c.row, step)...); err != nil {
 		return err
 	}
-	c.advanced(to, done)
+	c.advanced(step)
 	return nil
 }
 
-// apply runs one file and moves the row with it. With done, that also releases
-// the claim. It returns the version of the controls, or 0 if the run should stop.
-func (c *claim) apply(ctx context.Context, job engine.Job, done bool) (int64, error) {
+// job describes a file's run in the claimed schema.
+func (c *claim) job(file *source.File, down bool) engine.Job {
+	job := c.config.job(c.row, c.tenant, c.history, file)
+	job.Down = down
+	job.Blocked = func(ctx context.Context, pids []int32) { _ = c.registry.Blocked(ctx, c.row, pids) }
+	return job
+}
+
+// apply runs one file and moves the row with it. The last file also releases the
+// claim. It returns the version of the controls, or registry.StopRun.
+func (c *claim) apply(ctx context.Context, job engine.Job, last bool) (int64, error) {
 	to := c.row.Set.After(job.File, job.Down)
-	if err := c.m.registry.Store(ctx, to); err != nil {
+	if err := c.registry.Store(ctx, to); err != nil {
 		return 0, err
 	}
-	var applied []*source.File
-	if !job.Down {
-		applied = job.File.Records()
-	}
 	after := c.history.After(job.File, to)
-	advance, together := c.m.registry.Advance(c.row, to, applied, done, !after.HalfApplied()), c.row.Place == cluster.Home
-	if together {
-		job.Guard, job.Last = advance, done
-	} else {
-		job.Guard = handOver(c.row)
+	step := registry.Advancement{To: to, Release: last, NoPartialFile: !after.HalfApplied()}
+	if !job.Down {
+		step.Applied = job.File.Records()
 	}
-	reply, err := c.session.Apply(ctx, job)
-	answer := reply.Value()
-	if err == nil && !together {
-		// If we die here, the next holder of the lock mends the registry from the history.
-		ctx, cancel := engine.Detach(ctx)
-		defer cancel()
-		answer, err = c.m.registry.Run(ctx, advance...)
-	}
+	answer, err := c.applyAndAdvance(ctx, job, step)
 	if err != nil {
 		return 0, err
 	}
 	c.history = after
-	c.advanced(to, done)
+	c.advanced(step)
 	return strconv.ParseInt(answer, 10, 64)
 }
 
-func (c *claim) advanced(to source.Set, done bool) {
-	row := c.row
-	row.Set, row.SchemaVersion, row.Failure, row.FailedKeys, row.Retries = to, to.Version(), nil, nil, 0
-	if done {
-		row.State, row.Fresh = registry.Available, false
-		row.Version++
+func (c *claim) applyAndAdvance(ctx context.Context, job engine.Job, step registry.Advancement) (string, error) {
+	advance := c.registry.Advance(c.row, step)
+	if c.row.Place == cluster.Home {
+		job.Guard = advance
+		job.Last = step.Release
+		reply, err := c.session.Apply(ctx, job)
+		return reply.Value(), err
 	}
-}
-
-// release ends the claim after work that returned err, and returns what the
-// caller should make of that. key is that of the file to blame for a failure.
-func (c *claim) release(ctx context.Context, err error, key string) error {
-	m, row := c.m, c.row
-	if err == nil && row.State == registry.Migrating {
-		err = c.record(ctx, row.Set, true)
+	job.Guard = schema.HandOver(c.row)
+	if _, err := c.session.Apply(ctx, job); err != nil {
+		return "", err
 	}
-	if err == nil {
-		return nil
-	}
-	if registry.LostClaim(err) {
-		return errStale
-	}
+	// If we die here, the next holder of the lock mends the registry from the history.
 	ctx, cancel := engine.Detach(ctx)
 	defer cancel()
-	// If a release fails, the row stays Migrating, and the next holder of the lock takes over.
-	if stop, ok := errors.AsType[stopped](err); ok {
-		return errors.Join(stop.reason, m.registry.Release(ctx, row, registry.Ending{Outcome: registry.Stopped}))
-	}
-	end := registry.Ending{Failure: describe(err), Key: key}
-	if failure, ok := errors.AsType[*engine.Failure](err); ok {
-		end.Blockers = failure.Blockers
-	}
-	event := Event{Tenant: row.ID, File: end.Failure.File, Duration: time.Since(c.since), Err: (*MigrationError)(end.Failure)}
+	return c.registry.Run(ctx, advance...)
+}
 
-	if engine.Transient(err) || errors.Is(err, ErrClosed) || m.life.running.Err() != nil {
-		end.Outcome, event.Kind = registry.Retrying, EventRetry
-		if m.life.open.Err() == nil {
-			end.RetryIn = backoff(row.Retries, 500*time.Millisecond, 8*time.Second)
-		}
-		m.emit(event)
-		_ = m.registry.Release(ctx, row, end)
-		return later{end.RetryIn, err}
+// advanced changes the row as the registry has.
+func (c *claim) advanced(step registry.Advancement) {
+	row := c.row
+	row.Set, row.SchemaVersion = step.To, step.To.Version()
+	row.Failure, row.FailedKeys, row.Retries = nil, nil, 0
+	if step.Release {
+		row.State = registry.Available
+		row.Fresh = false
+		row.Revision++
 	}
-	end.Outcome, event.Kind = registry.Failed, EventFailed
-	halt, failErr := m.fail(ctx, row, end)
-	if failErr != nil {
-		return later{time.Second, errors.Join(err, failErr)}
-	}
-	m.emit(event)
-	if halt != "" {
-		m.emit(Event{Kind: EventHalted, File: end.Failure.File, Detail: halt})
-	}
-	row.State, row.Failure = registry.Failed, end.Failure
-	return failed(row)
 }
 
 // stopped ends a claim short of its goal with nothing wrong with the tenant.
@@ -222,11 +229,73 @@ type stopped struct{ reason error }
 
 func (s stopped) Error() string { return s.reason.Error() }
 
-// later is an error that may pass, and how long to wait before trying again.
-type later struct {
-	wait  time.Duration
-	cause error
+// release ends the claim after work that returned err, and returns what the
+// caller should make of that. key is that of the file to blame for a failure.
+// If a release fails, the row stays Migrating, and the next holder of the lock takes over.
+func (c *claim) release(ctx context.Context, err error, key string) error {
+	if err == nil && c.row.State == registry.Migrating {
+		err = c.record(ctx, registry.Advancement{To: c.row.Set, Release: true})
+	}
+	if err == nil {
+		return nil
+	}
+	if sqlstate.Is(err, sqlstate.ClaimLost) {
+		return errs.ErrStale
+	}
+	ctx, cancel := engine.Detach(ctx)
+	defer cancel()
+	if stop, ok := errors.AsType[stopped](err); ok {
+		end := registry.Ending{Outcome: registry.OutcomeStopped}
+		return errors.Join(stop.reason, c.registry.Release(ctx, c.row, end))
+	}
+	end := registry.Ending{Failure: describe(err), Key: key}
+	if failure, ok := errors.AsType[*engine.Failure](err); ok {
+		end.Blockers = failure.Blockers
+	}
+	cutShort := errors.Is(err, ErrClosed) || c.life.Running.Err() != nil
+	if cutShort || engine.Transient(err) {
+		return c.releaseForRetry(ctx, end, err)
+	}
+	return c.releaseAsFailed(ctx, end, err)
 }
 
-func (l later) Error() string { return l.cause.Error() }
-func (l later) Unwrap() error { return l.cause }
+func (c *claim) releaseForRetry(ctx context.Context, end registry.Ending, cause error) error {
+	end.Outcome = registry.OutcomeRetrying
+	if !c.life.Closing() {
+		end.RetryIn = task.Backoff(c.row.Retries, 500*time.Millisecond, 8*time.Second)
+	}
+	c.emitEnding(EventRetry, end)
+	_ = c.registry.Release(ctx, c.row, end)
+	return errs.RetryAfter{Wait: end.RetryIn, Cause: cause}
+}
+
+func (c *claim) releaseAsFailed(ctx context.Context, end registry.Ending, cause error) error {
+	end.Outcome = registry.OutcomeFailed
+	halt, err := c.markFailed(ctx, end)
+	if err != nil {
+		return errs.RetryAfter{Wait: time.Second, Cause: errors.Join(cause, err)}
+	}
+	c.emitEnding(EventFailed, end)
+	if halt != "" {
+		c.events.emit(Event{Kind: EventHalted, File: end.Failure.File, Detail: halt})
+	}
+	c.row.State, c.row.Failure = registry.Failed, end.Failure
+	return failed(c.row)
+}
+
+// markFailed returns the reason if the failure halts the rollout.
+func (c *claim) markFailed(ctx context.Context, end registry.Ending) (string, error) {
+	if c.plan == nil || c.plan.ByKey(end.Key) == nil {
+		return "", c.registry.Release(ctx, c.row, end)
+	}
+	return c.registry.Fail(ctx, c.row, end, c.plan, func(tally registry.Tally) (string, string) {
+		return policy.Trips(c.plan, tally, c.row, end.Key)
+	})
+}
+
+func (c *claim) emitEnding(kind EventKind, end registry.Ending) {
+	c.events.emit(Event{
+		Kind: kind, Tenant: c.row.ID, File: end.Failure.File, Duration: time.Since(c.since),
+		Err: (*MigrationError)(end.Failure),
+	})
+}

@@ -17,6 +17,10 @@ import (
 	"github.com/pressly/goose/v3"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
+	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/registry"
+	"github.com/tenantmig/tenantmig/internal/schema"
 	"github.com/tenantmig/tenantmig/internal/source"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
@@ -137,7 +141,8 @@ func (c Config) withDefaults() Config {
 	c.TenantColumn = cmp.Or(c.TenantColumn, "tenant_id")
 	c.Logger = cmp.Or(c.Logger, slog.Default())
 	c.Plans = maps.Clone(c.Plans)
-	if c.SharedSchemas = slices.Clone(c.SharedSchemas); len(c.SharedSchemas) == 0 {
+	c.SharedSchemas = slices.Clone(c.SharedSchemas)
+	if len(c.SharedSchemas) == 0 {
 		c.SharedSchemas = []string{"extensions"}
 	}
 	if c.Resolver == nil {
@@ -158,56 +163,108 @@ func (c Config) validate() error {
 		}
 	}
 	timeout := func(name string, d, least time.Duration) {
-		require(d >= least && d <= source.MaxTimeout, "%s is %s; give a duration such as 30*time.Second, from %s to %.0fh, or 0 for the default",
+		require(d >= least && d <= source.MaxTimeout,
+			"%s is %s; give a duration such as 30*time.Second, from %s to %.0fh, or 0 for the default",
 			name, d, least, source.MaxTimeout.Hours())
 	}
-	schema := func(field, name string) {
-		require(name != "" && len(name) <= sqltext.MaxName && utf8.ValidString(name) && !strings.Contains(name, "\x00") && !strings.HasPrefix(name, "pg_"),
+	schemaName := func(field, name string) {
+		require(validSchemaName(name),
 			"%s is %q; give a schema name of up to %d bytes that does not start with pg_", field, name, sqltext.MaxName)
 	}
-	require(strings.TrimSpace(c.DatabaseURL) != "", "DatabaseURL is empty; set it to postgres://USER:PASSWORD@HOST:PORT/DATABASE")
+	require(strings.TrimSpace(c.DatabaseURL) != "",
+		"DatabaseURL is empty; set it to postgres://USER:PASSWORD@HOST:PORT/DATABASE")
 	timeout("RequestTimeout", c.RequestTimeout, time.Millisecond)
 	timeout("MigrationTimeout", c.MigrationTimeout, time.Millisecond)
 	timeout("LockTimeout", c.LockTimeout, time.Millisecond)
 	timeout("FreezeTimeout", c.FreezeTimeout, time.Second)
-	require(c.DelayJitter >= 0, "DelayJitter is negative; it is both added and subtracted, so give it as a positive duration")
+	require(c.DelayJitter >= 0,
+		"DelayJitter is negative; it is both added and subtracted, so give it as a positive duration")
 	require(c.MinVersion >= 0, "MinVersion is negative; give a migration's version, or 0 for the latest")
-	require(c.MaxConns >= cluster.MinBudget && c.MaxConns <= 100_000, "MaxConns is %d; give from %d to 100000", c.MaxConns, cluster.MinBudget)
+	require(c.MaxConns >= cluster.MinBudget && c.MaxConns <= 100_000,
+		"MaxConns is %d; give from %d to 100000", c.MaxConns, cluster.MinBudget)
 	require(c.Workers > 0 && c.Workers <= c.MaxConns/2, "Workers is %d; give from 1 to half of MaxConns", c.Workers)
 	require(c.Spares >= 0 && c.Spares <= 10_000, "Spares is %d; give from 0 to 10000", c.Spares)
 	require(c.MaxSchemas > 0, "MaxSchemas is negative; give the most tenants that one database should hold")
-	schema("RegistrySchema", c.RegistrySchema)
-	schema("GlobalSchema", c.GlobalSchema)
+	schemaName("RegistrySchema", c.RegistrySchema)
+	schemaName("GlobalSchema", c.GlobalSchema)
 	for _, name := range c.SharedSchemas {
-		schema("SharedSchemas", name)
-		require(name != c.RegistrySchema, "SharedSchemas lists the registry's schema %q, where a tenant's DROP TABLE could reach it; keep the two apart", name)
+		schemaName("SharedSchemas", name)
+		require(name != c.RegistrySchema, "SharedSchemas lists the registry's schema %q, "+
+			"where a tenant's DROP TABLE could reach it; keep the two apart", name)
 	}
 	for name, server := range c.Servers {
-		require(name != "" && name != cluster.HomeServer, "Servers has the name %q, which means DatabaseURL; choose another", name)
+		require(name != "" && name != cluster.HomeServer,
+			"Servers has the name %q, which means DatabaseURL; choose another", name)
 		require(strings.TrimSpace(server.URL) != "", "Servers[%q] has no URL", name)
 	}
-	for name, l := range c.Plans {
-		require(l.MaxConns >= 0 && l.StatementTimeout >= 0 && l.StatementTimeout <= source.MaxTimeout && l.RequestsPerSecond >= 0 && l.Burst >= 0,
-			"Plans[%q] has a limit that is out of range; use 0 for none", name)
+	for name, limits := range c.Plans {
+		require(limits.valid(), "Plans[%q] has a limit that is out of range; use 0 for none", name)
 	}
 	return errors.Join(faults...)
+}
+
+func validSchemaName(name string) bool {
+	storable := utf8.ValidString(name) && !strings.Contains(name, "\x00")
+	return storable && name != "" && len(name) <= sqltext.MaxName && !strings.HasPrefix(name, "pg_")
+}
+
+func (l Limits) valid() bool {
+	validTimeout := l.StatementTimeout >= 0 && l.StatementTimeout <= source.MaxTimeout
+	return validTimeout && l.MaxConns >= 0 && l.RequestsPerSecond >= 0 && l.Burst >= 0
 }
 
 func (c Config) hasMigrations() bool { return c.Migrations != nil || len(c.GoMigrations) > 0 }
 
 // loadPlan parses the migrations, and checks the settings that depend on them.
-func (c Config) loadPlan(snapshot bool) (*source.Plan, error) {
+func (c Config) loadPlan() (*source.Plan, error) {
 	if !c.hasMigrations() {
-		return nil, errNoMigrations
+		return nil, errs.ErrNoMigrations
 	}
-	plan, err := source.Load(source.Input{
+	return c.load(c.input())
+}
+
+// loadToolPlan is loadPlan for a tool, which may have no migrations, or be about to replace their snapshot.
+func (c Config) loadToolPlan() (*source.Plan, error) {
+	if !c.hasMigrations() {
+		return nil, nil
+	}
+	input := c.input()
+	input.IgnoreSnapshot = true
+	return c.load(input)
+}
+
+func (c Config) input() source.Input {
+	return source.Input{
 		Common: c.Migrations, Go: c.GoMigrations, Global: c.GlobalMigrations, Extras: c.ExtraMigrations,
-		RegistrySchema: c.RegistrySchema, IgnoreSnapshot: !snapshot,
-	})
-	if err == nil && c.MinVersion > plan.Set().Max(source.Common) {
-		return nil, fmt.Errorf("Config.MinVersion is %d, but the last migration is %d; lower it, or leave it 0 for the latest", c.MinVersion, plan.Set().Max(source.Common))
+		RegistrySchema: c.RegistrySchema,
 	}
-	return plan, err
+}
+
+func (c Config) load(input source.Input) (*source.Plan, error) {
+	plan, err := source.Load(input)
+	if err != nil {
+		return nil, err
+	}
+	if latest := plan.Set().Max(source.Common); c.MinVersion > latest {
+		return nil, fmt.Errorf("Config.MinVersion is %d, but the last migration is %d; "+
+			"lower it, or leave it 0 for the latest", c.MinVersion, latest)
+	}
+	return plan, nil
+}
+
+func (c Config) layout() schema.Layout {
+	return schema.Layout{Shared: c.SharedSchemas, TenantColumn: c.TenantColumn}
+}
+
+// job describes a file's Up in a row's schema. tenant is whom that is for, or nil.
+func (c Config) job(row *registry.Row, tenant *Tenant, history engine.History, file *source.File) engine.Job {
+	job := engine.Job{
+		File: file, Schema: row.Schema, Shared: c.SharedSchemas, History: history, Timeout: c.MigrationTimeout,
+	}
+	if tenant != nil {
+		job.TenantID = tenant.ID
+	}
+	return job
 }
 
 func (c Config) clusterConfig(sessionName string) cluster.Config {

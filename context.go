@@ -2,18 +2,14 @@ package tenantmig
 
 import (
 	"context"
-	"fmt"
-	"strings"
 	"sync/atomic"
-	"unicode"
-	"unicode/utf8"
 	"unique"
 
 	"github.com/tenantmig/tenantmig/internal/registry"
 )
 
-// MaxIDLength is the longest tenant ID, in bytes.
-const MaxIDLength = 255
+// MaxIDLength, 255, is the longest tenant ID, in bytes.
+const MaxIDLength = registry.MaxIDLength
 
 // Isolation is how a tenant's data is kept apart from the others'.
 type Isolation string
@@ -21,11 +17,11 @@ type Isolation string
 // The kinds of isolation.
 const (
 	// OwnSchema, "schema", is a schema of its own in a shared database.
-	OwnSchema Isolation = registry.OwnSchema
+	OwnSchema Isolation = Isolation(registry.OwnSchema)
 	// OwnDatabase, "database", is a dedicated database with its own role.
-	OwnDatabase Isolation = registry.OwnDatabase
+	OwnDatabase Isolation = Isolation(registry.OwnDatabase)
 	// SharedTables, "shared", is rows in one schema under row-level security.
-	SharedTables Isolation = registry.SharedTables
+	SharedTables Isolation = Isolation(registry.SharedTables)
 )
 
 // Tenant is a tenant and where it lives.
@@ -49,24 +45,18 @@ type Tenant struct {
 func tenantOf(row *registry.Row) Tenant {
 	intern := func(s string) string { return unique.Make(s).Value() }
 	return Tenant{
-		ID: row.ID, Schema: row.Schema, Version: row.Unit().Set.Version(), Isolation: Isolation(intern(row.Isolation)),
-		Server: intern(row.Server), Database: row.Database, Plan: intern(row.Plan), serial: row.Serial,
+		ID: row.ID, Schema: row.Schema, Version: row.Unit().Set.Version(),
+		Isolation: Isolation(intern(string(row.Isolation))), Server: intern(row.Server), Database: row.Database,
+		Plan: intern(row.Plan), serial: row.Serial,
 	}
 }
 
-// checkID refuses only what could not survive an HTTP header or a log line.
-func checkID(id string) error {
-	switch {
-	case id == "":
-		return fmt.Errorf("%w: it is empty", ErrInvalidTenant)
-	case len(id) > MaxIDLength:
-		return fmt.Errorf("%w: it has %d bytes, and the limit is %d", ErrInvalidTenant, len(id), MaxIDLength)
-	case !utf8.ValidString(id) || strings.ContainsFunc(id, unicode.IsControl):
-		return fmt.Errorf("%w: %q must be UTF-8 without control characters", ErrInvalidTenant, id)
-	case strings.TrimSpace(id) != id:
-		return fmt.Errorf("%w: %q starts or ends with a space", ErrInvalidTenant, id)
+// ownerOf returns the one tenant whose schema a row stands for, or nil.
+func ownerOf(row *registry.Row) *Tenant {
+	if !row.IsTenant() {
+		return nil
 	}
-	return nil
+	return new(tenantOf(row))
 }
 
 type tenantKey struct{}

@@ -10,150 +10,159 @@ import (
 
 	"golang.org/x/sync/singleflight"
 
-	"github.com/tenantmig/tenantmig/internal/cluster"
-	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/policy"
 	"github.com/tenantmig/tenantmig/internal/registry"
+	"github.com/tenantmig/tenantmig/internal/task"
 )
 
-// flights makes the callers in this process share one migration per schema.
+// flights makes the callers in this process share one migration per schema. A
+// flight is detached from its callers, so a client that hangs up cancels
+// nothing. It ends with Close.
 type flights struct {
 	group singleflight.Group
-	// active holds the lane of each ID in flight, so that a worker can pass it by.
+	// active holds the policy.Lane of each ID in flight, so that a worker can pass it by.
 	active sync.Map
 }
 
-// landing is the result of a flight, which may have been another caller's.
-type landing struct {
-	goal goal
+// result is how a flight ended. The flight may have been another caller's, with another goal.
+type result struct {
+	goal policy.Goal
 	row  registry.Row
 	err  error
 }
 
-// flightPatience is how long a flight goes on waiting for a tenant. A caller
-// that still wants it then starts another.
-const flightPatience = 2 * time.Minute
+func resultOf(shared singleflight.Result) *result { return shared.Val.(*result) }
 
-// fly joins the flight for a row, or starts one. The flight is detached from
-// the caller, so a client that hangs up cancels nothing, and it ends with Close.
-// A patient flight waits out another instance, and transient errors.
-func (m *Migrator) fly(row *registry.Row, g goal, patient bool) <-chan singleflight.Result {
-	return m.flights.group.DoChan(row.ID, m.flight(*row, g, patient))
+// start joins the flight for a row, or starts one that waits out another instance
+// and transient errors. That gives up after task.Patience, and a caller that
+// still wants the tenant starts another.
+func (r *runner) start(row *registry.Row, g policy.Goal) <-chan singleflight.Result {
+	return r.flights.group.DoChan(row.ID, r.flight(*row, g, func(row *registry.Row) error {
+		waiting, cancel := context.WithTimeout(r.life.Open, task.Patience)
+		defer cancel()
+		return r.retryWithReload(waiting, row, func() error { return r.migrate(r.life.Running, row, g) })
+	}))
 }
 
-// flyHere is fly for a worker, which has nothing else to wait for.
-func (m *Migrator) flyHere(row *registry.Row, g goal) *landing {
-	result, _, _ := m.flights.group.Do(row.ID, m.flight(*row, g, false))
-	return result.(*landing)
+// Attempt is start for a worker, which has other tenants to turn to. It waits for
+// nobody else, and tries again only if the row was out of date.
+func (r *runner) Attempt(row *registry.Row, g policy.Goal) error {
+	shared, _, _ := r.flights.group.Do(row.ID, r.flight(*row, g, func(row *registry.Row) error {
+		err := r.migrate(r.life.Running, row, g)
+		if !errors.Is(err, errs.ErrStale) {
+			return err
+		}
+		if err := r.reloadWithControls(r.life.Open, row); err != nil {
+			return err
+		}
+		return r.migrate(r.life.Running, row, g)
+	}))
+	return shared.(*result).err
 }
 
-func (m *Migrator) flight(row registry.Row, g goal, patient bool) func() (any, error) {
-	return func() (result any, _ error) {
-		l := &landing{goal: g, row: row, err: ErrClosed}
-		if !m.life.enter() {
-			return l, nil
+// Complete brings a row to a goal, waiting as long as ctx allows.
+func (r *runner) Complete(ctx context.Context, row *registry.Row, g policy.Goal) error {
+	for {
+		var flight *result
+		select {
+		case <-ctx.Done():
+			return stillMigrating(ctx)
+		case shared := <-r.start(row, g):
+			flight = resultOf(shared)
 		}
-		defer m.life.work.Done()
-		m.flights.active.Store(row.ID, g.lane)
-		defer m.flights.active.Delete(row.ID)
-		defer func() {
-			if p := recover(); p != nil {
-				result, l.err = l, fmt.Errorf("panic while migrating: %v\n%s", p, debug.Stack())
-				m.config.Logger.Error("tenantmig: panic", "tenant", row.ID, "error", l.err)
-			}
-		}()
-		attempt := func() error { return m.migrate(m.life.running, &l.row, g) }
-		if patient {
-			waiting, cancel := context.WithTimeout(m.life.open, flightPatience)
-			defer cancel()
-			l.err = m.persist(waiting, &l.row, attempt)
-		} else if l.err = attempt(); errors.Is(l.err, errStale) {
-			if l.err = m.reload(m.life.open, &l.row, true); l.err == nil {
-				l.err = attempt()
-			}
+		if flight.err != nil && r.life.Closing() {
+			return ErrClosed
 		}
-		return l, nil
+		if flight.goal == g && !errs.WorthWaiting(flight.err) {
+			*row = flight.row
+			return errs.Ignore(flight.err, errs.ErrNothingToDo)
+		}
+		if err := r.registry.Reload(ctx, row); err != nil && !errs.Retryable(err) {
+			return err
+		}
 	}
 }
 
-func landed(result singleflight.Result) *landing { return result.Val.(*landing) }
-
-func (m *Migrator) inFlight(id string) bool {
-	_, ok := m.flights.active.Load(id)
-	return ok
+// flight wraps work on a copy of a row for singleflight.
+func (r *runner) flight(row registry.Row, g policy.Goal, work func(*registry.Row) error) func() (any, error) {
+	return func() (shared any, _ error) {
+		res := &result{goal: g, row: row, err: ErrClosed}
+		if !r.life.Enter() {
+			return res, nil
+		}
+		defer r.life.Leave()
+		r.flights.active.Store(row.ID, g.Lane)
+		defer r.flights.active.Delete(row.ID)
+		defer func() {
+			if p := recover(); p != nil {
+				res.err = fmt.Errorf("panic while migrating: %v\n%s", p, debug.Stack())
+				r.config.Logger.Error("tenantmig: panic", "tenant", row.ID, "error", res.err)
+				shared = res
+			}
+		}()
+		res.err = work(&res.row)
+		return res, nil
+	}
 }
 
-// mayPass reports an error after which the same attempt is worth making again.
-func mayPass(err error) bool {
-	_, isLater := errors.AsType[later](err)
-	return isLater || errors.Is(err, errBusy) || errors.Is(err, errStale) || engine.Transient(err)
+// laneOf returns the lane of a row's flight, if it has one.
+func (r *runner) laneOf(id string) (policy.Lane, bool) {
+	stored, running := r.flights.active.Load(id)
+	lane, _ := stored.(policy.Lane)
+	return lane, running
 }
 
-// worthWaiting is mayPass for a caller that is kept waiting meanwhile. A server that is down is not.
-func worthWaiting(err error) bool { return mayPass(err) && !errors.Is(err, cluster.ErrDown) }
+// IsRunning reports whether this process is migrating a row.
+func (r *runner) IsRunning(id string) bool {
+	_, running := r.laneOf(id)
+	return running
+}
 
-// persist repeats an attempt on a row, read anew each time, while that is worth
-// waiting for and ctx lasts.
-func (m *Migrator) persist(ctx context.Context, row *registry.Row, attempt func() error) error {
+// Running returns the IDs of the rows that this process is migrating.
+func (r *runner) Running() []string {
+	var ids []string
+	for id := range r.flights.active.Range {
+		ids = append(ids, id.(string))
+	}
+	return ids
+}
+
+// retryWithReload repeats an attempt on a row, read anew each time, while that is
+// worth waiting for and ctx lasts.
+func (r *runner) retryWithReload(ctx context.Context, row *registry.Row, attempt func() error) error {
 	err := attempt()
-	for tries := 0; err != nil && worthWaiting(err); tries++ {
-		wait := backoff(tries, 10*time.Millisecond, 500*time.Millisecond)
-		if l, ok := errors.AsType[later](err); ok {
-			// Another instance may get there first, so the row is still read now and then.
-			wait = max(wait, min(l.wait, time.Second))
-		}
-		if errors.Is(err, errStale) && tries < 3 {
-			wait = 0
-		}
-		if sleep(ctx, wait, nil) != nil {
+	for tries := 0; err != nil && errs.WorthWaiting(err); tries++ {
+		if task.Sleep(ctx, retryPause(err, tries)) != nil {
 			return err
 		}
-		if err = m.reload(ctx, row, errors.Is(err, errStale)); err == nil {
+		if errors.Is(err, errs.ErrStale) {
+			err = r.reloadWithControls(ctx, row)
+		} else {
+			err = r.registry.Reload(ctx, row)
+		}
+		if err == nil {
 			err = attempt()
 		}
 	}
 	return err
 }
 
-// reload reads a row again, and with controls those too.
-func (m *Migrator) reload(ctx context.Context, row *registry.Row, controls bool) error {
-	if controls {
-		if _, err := m.presence.refresh(ctx); err != nil {
-			return err
-		}
+func retryPause(err error, tries int) time.Duration {
+	if errors.Is(err, errs.ErrStale) && tries < 3 {
+		return 0
 	}
-	current, err := m.registry.Get(ctx, row.ID)
-	if err != nil {
-		return err
+	pause := task.Backoff(tries, 10*time.Millisecond, 500*time.Millisecond)
+	if asked, ok := errors.AsType[errs.RetryAfter](err); ok {
+		// Another instance may get there first, so the row is still read now and then.
+		return max(pause, min(asked.Wait, time.Second))
 	}
-	if current.Serial != row.Serial {
-		return ErrNotFound
-	}
-	*row = *current
-	return nil
+	return pause
 }
 
-// complete brings a row to a goal, waiting as long as ctx allows.
-func (m *Migrator) complete(ctx context.Context, row *registry.Row, g goal) error {
-	for {
-		select {
-		case <-ctx.Done():
-			return fmt.Errorf("%w: %w", ErrMigrating, ctx.Err())
-		case result := <-m.fly(row, g, true):
-			l := landed(result)
-			switch {
-			case m.life.open.Err() != nil && l.err != nil:
-				return ErrClosed
-			case l.goal != g || worthWaiting(l.err):
-				if err := m.reload(ctx, row, false); err != nil && !mayPass(err) {
-					return err
-				}
-			case errors.Is(l.err, errNothingToDo):
-				*row = l.row
-				return nil
-			default:
-				*row = l.row
-				return l.err
-			}
-		}
+func (r *runner) reloadWithControls(ctx context.Context, row *registry.Row) error {
+	if _, err := r.monitor.Refresh(ctx); err != nil {
+		return err
 	}
+	return r.registry.Reload(ctx, row)
 }

@@ -16,8 +16,8 @@
 //  3. Claim. The registry row becomes Migrating if its version is the one that
 //     was read. The lock comes first, so whoever holds it and finds Migrating
 //     knows that the claimant is dead, and takes over.
-//  4. Run. Each missing file commits together with its history row and the
-//     registry row, and only while the claim's version stands.
+//  4. Run. goose applies each missing file, which commits together with its history
+//     row and the registry row, and only while the claim's version stands.
 //  5. Release. The state is cleared, and the connection is reset and unlocked.
 //
 // The lock ends with its session, and the server ends a session that falls

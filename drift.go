@@ -6,10 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"sync"
 
 	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/inspect"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/rehearse"
@@ -42,59 +42,73 @@ type DriftGroup struct {
 // Drift compares each tenant with a clean schema that has the same migrations.
 // Privileges, comments, partitions and the order of columns are not compared.
 func (f Fleet) Drift(ctx context.Context, o DriftOptions) (Drift, error) {
-	m, drift := f.m, Drift{Groups: []DriftGroup{}, Skipped: []Skipped{}}
-	if err := m.registry.Check(ctx); err != nil {
+	drift := Drift{Groups: []DriftGroup{}, Skipped: []Skipped{}}
+	if err := f.registry.Check(ctx); err != nil {
 		return drift, err
 	}
-	err := m.onStage(ctx, o.InPlace, true, func(ctx context.Context, stage *rehearse.Stage) error {
+	where := staging{inPlace: o.InPlace, mayHoldData: true}
+	err := f.onStage(ctx, where, func(ctx context.Context, stage *rehearse.Stage) error {
 		clean := &references{stage: stage, built: map[int64]func() (inspect.Structure, error){}}
 		var mu sync.Mutex
-		groups := map[string]int{}
-		return m.eachUnit(ctx, func(ctx context.Context, row *registry.Row) {
+		return f.registry.EachUnit(ctx, func(row *registry.Row) {
 			if row.ID == registry.GlobalID {
 				return
 			}
-			differences, err := m.driftOf(ctx, row, clean)
+			differences, err := f.driftOf(ctx, row, clean)
 			mu.Lock()
 			defer mu.Unlock()
-			if err != nil {
-				drift.Skipped = append(drift.Skipped, Skipped{row.ID, err.Error()})
-				return
-			}
-			if drift.Checked++; len(differences) == 0 {
-				return
-			}
-			key := strings.Join(differences, "\n")
-			if _, ok := groups[key]; !ok {
-				groups[key], drift.Groups = len(drift.Groups), append(drift.Groups, DriftGroup{Differences: differences})
-			}
-			drift.Groups[groups[key]].Tenants = append(drift.Groups[groups[key]].Tenants, row.ID)
+			drift.add(row.ID, differences, err)
 		})
 	})
-	for _, group := range drift.Groups {
-		slices.Sort(group.Tenants)
-	}
-	slices.SortFunc(drift.Groups, func(a, b DriftGroup) int {
-		return cmp.Or(cmp.Compare(len(b.Tenants), len(a.Tenants)), cmp.Compare(a.Tenants[0], b.Tenants[0]))
-	})
-	slices.SortFunc(drift.Skipped, func(a, b Skipped) int { return cmp.Compare(a.Name, b.Name) })
+	drift.sort()
 	return drift, err
 }
 
-func (m *Migrator) driftOf(ctx context.Context, row *registry.Row, clean *references) ([]string, error) {
+func (d *Drift) add(id string, differences []string, err error) {
+	if err != nil {
+		d.Skipped = append(d.Skipped, Skipped{id, err.Error()})
+		return
+	}
+	d.Checked++
+	if len(differences) == 0 {
+		return
+	}
+	i := slices.IndexFunc(d.Groups, func(g DriftGroup) bool { return slices.Equal(g.Differences, differences) })
+	if i < 0 {
+		i = len(d.Groups)
+		d.Groups = append(d.Groups, DriftGroup{Differences: differences})
+	}
+	d.Groups[i].Tenants = append(d.Groups[i].Tenants, id)
+}
+
+// sort puts the largest group first.
+func (d *Drift) sort() {
+	for _, group := range d.Groups {
+		slices.Sort(group.Tenants)
+	}
+	slices.SortFunc(d.Groups, func(a, b DriftGroup) int {
+		return cmp.Or(cmp.Compare(len(b.Tenants), len(a.Tenants)), cmp.Compare(a.Tenants[0], b.Tenants[0]))
+	})
+	slices.SortFunc(d.Skipped, func(a, b Skipped) int { return cmp.Compare(a.Name, b.Name) })
+}
+
+func (f Fleet) driftOf(ctx context.Context, row *registry.Row, clean *references) ([]string, error) {
 	var structure inspect.Structure
 	var history engine.History
-	// The lock keeps a migration from landing between the two reads.
-	err := m.withSession(ctx, row.Place, func(session *engine.Session) (err error) {
+	err := f.engine.WithSession(ctx, row.Place, func(session *engine.Session) error {
 		session.Visit(row.Schema)
-		if err := schemaLock(row.Schema).take(ctx, session); errors.Is(err, errBusy) {
+		// The lock keeps a migration from landing between the two reads.
+		err := f.locker.TryLockSchema(ctx, session, row.Schema)
+		if errors.Is(err, errs.ErrBusy) {
 			return errors.New("it is being migrated or moved")
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
-		if history, err = session.LoadHistory(ctx, row.Schema, row.Set.Tracks()); err == nil {
-			structure, err = inspect.Read(ctx, session.Pgx(), row.Schema, m.config.SharedSchemas)
+		if history, err = session.LoadHistory(ctx, row.Schema, row.Set.Tracks()); err != nil {
+			return err
 		}
+		structure, err = inspect.Read(ctx, session.Pgx(), row.Schema, f.config.SharedSchemas)
 		return err
 	})
 	if err != nil {

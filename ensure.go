@@ -5,114 +5,119 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
-	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/heartbeat"
+	"github.com/tenantmig/tenantmig/internal/inspect"
+	"github.com/tenantmig/tenantmig/internal/policy"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/task"
 )
 
 // Ensure returns a tenant once it can be served, migrating it first if need be.
 // It is the middleware's work, for jobs. It waits until ctx ends, and the
 // migration carries on after that.
 func (m *Migrator) Ensure(ctx context.Context, id string) (Tenant, error) {
-	e, err := m.resolve(ctx, id, 0)
+	e, err := m.directory.resolve(ctx, id, noTimeout)
 	if err != nil {
 		return Tenant{}, err
 	}
 	return e.tenant, nil
 }
 
-// resolve returns the entry of a tenant that may be served. It waits for up to
-// timeout, if that is not 0.
-func (m *Migrator) resolve(ctx context.Context, id string, timeout time.Duration) (*entry, error) {
-	if m.life.open.Err() != nil {
-		return nil, unavailable(clip(id, MaxIDLength), ErrClosed)
+const noTimeout = 0
+
+// resolve returns the entry of a tenant that may be served. It waits for up to timeout.
+func (d *directory) resolve(ctx context.Context, id string, timeout time.Duration) (*entry, error) {
+	if d.life.Closing() {
+		return nil, errs.Unavailable(errs.Clip(id, MaxIDLength), ErrClosed)
 	}
-	e, recent := m.cache.get(id)
-	if e == nil || !m.ready(e) {
+	e, recent := d.cached(id)
+	if e == nil || !d.ready(e) {
 		if !recent {
 			e = nil
 		}
 		var err error
-		if e, err = m.await(ctx, id, e, timeout); err != nil {
+		if e, err = d.await(ctx, id, e, timeout); err != nil {
 			return nil, err
 		}
 	}
 	if e.tenant.Server != cluster.HomeServer {
-		if err := m.cluster.Check(ctx, e.tenant.Server); err != nil {
-			return nil, unavailable(id, err)
+		if err := d.cluster.Check(ctx, e.tenant.Server); err != nil {
+			return nil, errs.Unavailable(id, err)
 		}
 	}
 	if e.tenant.Isolation == SharedTables {
-		if err := m.checkPolicies(ctx, e); err != nil {
-			return nil, unavailable(id, err)
+		if err := d.checkPolicies(ctx, e); err != nil {
+			return nil, errs.Unavailable(id, err)
 		}
 	}
 	if len(e.pending) > 0 {
-		m.catchUp(e)
+		d.catchUp(e)
 	}
 	return e, nil
 }
 
-func (m *Migrator) ready(e *entry) bool {
+func (d *directory) ready(e *entry) bool {
 	if e.refusal != nil || e.row == nil {
 		return e.refusal == nil
 	}
 	unit := e.row.Unit()
-	return !suspect(unit) && !unbuilt(unit) && m.required(e) == nil
+	return !unit.Inconsistent() && !unit.NeedsProvisioning() && d.required(e) == nil
 }
 
 // required returns the last file that a tenant needs before it is served, or nil.
 // A contract file is not needed by a build that has had to do without it, nor,
 // while it cannot be applied, if no other kind of file follows it. Otherwise one
 // bad contract file would take down tenants that were being served.
-func (m *Migrator) required(e *entry) *source.File {
-	return required(e.pending, e.set, m.config.MinVersion, func(rest []*source.File) bool {
-		unit, controls := e.row.Unit(), m.presence.last()
-		if _, waited := m.presence.waitedFor.Load(rest[0]); waited {
+func (d *directory) required(e *entry) *source.File {
+	return policy.Required(e.pending, e.set, d.config.MinVersion, func(rest []*source.File) bool {
+		if d.monitor.WaitedFor(rest[0]) {
 			return true
 		}
-		stuck := unit.State == registry.Failed || goal{gentle: true}.held(m.plan, unit, controls) != nil
+		unit := e.row.Unit()
+		held := policy.Goal{Background: true}.Held(d.plan, unit, d.monitor.Last())
+		stuck := unit.State == registry.Failed || held != nil
 		return stuck && !slices.ContainsFunc(rest, func(f *source.File) bool { return !f.Contract })
 	})
 }
 
 // await is the slow path of resolve. e is a recent entry, or nil.
-func (m *Migrator) await(ctx context.Context, id string, e *entry, timeout time.Duration) (_ *entry, err error) {
-	if err := checkID(id); err != nil {
+func (d *directory) await(ctx context.Context, id string, e *entry, timeout time.Duration) (_ *entry, err error) {
+	if err := registry.CheckID(id); err != nil {
 		return nil, err
 	}
-	if timeout > 0 {
+	if timeout != noTimeout {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, timeout)
 		defer cancel()
 	}
 	if e == nil {
-		if e, err = m.lookup(ctx, id); err != nil {
-			return nil, unavailable(id, err)
+		if e, err = d.lookup(ctx, id); err != nil {
+			return nil, errs.Unavailable(id, err)
 		}
 	}
 	start, waited := time.Now(), false
 	defer func() {
 		if waited {
-			m.emit(Event{Kind: EventWaited, Tenant: id, Duration: time.Since(start), Err: err})
+			d.events.emit(Event{Kind: EventWaited, Tenant: id, Duration: time.Since(start), Err: err})
 		}
 	}()
-	for !m.ready(e) {
+	for !d.ready(e) {
 		if e.refusal != nil {
 			return nil, e.refusal
 		}
-		g := goal{lane: requestLane, last: m.required(e)}
+		g := policy.Goal{Lane: policy.RequestLane, Last: d.required(e)}
 		// A failed tenant is refused from the cache: it is never tried once per request.
-		if err := g.permits(m.plan, e.row.Unit(), m.presence.last()); errors.Is(err, ErrMigrationFailed) && !mayPass(err) {
-			return nil, tenantError(id, err)
+		if err := d.runner.Permits(e.row.Unit(), g, d.monitor.Last()); errs.FailedForGood(err) {
+			return nil, errs.Tenant(id, err)
 		}
 		waited = true
-		if e, err = m.follow(ctx, e, g); err != nil {
+		if e, err = d.follow(ctx, e, g); err != nil {
 			return nil, err
 		}
 	}
@@ -120,122 +125,63 @@ func (m *Migrator) await(ctx context.Context, id string, e *entry, timeout time.
 }
 
 // follow waits for the tenant's flight, and returns a newer entry.
-func (m *Migrator) follow(ctx context.Context, e *entry, g goal) (*entry, error) {
+func (d *directory) follow(ctx context.Context, e *entry, g policy.Goal) (*entry, error) {
 	id := e.tenant.ID
-	flight := m.fly(e.row.Unit(), g, true)
+	flight := d.runner.start(e.row.Unit(), g)
 	// The flight may be going past MinVersion, or queueing while another instance does the work.
 	poll := time.Second
-	if m.config.MinVersion > 0 {
+	if d.config.MinVersion > 0 {
 		poll = 50 * time.Millisecond
 	}
-	for ; ; poll = min(2*poll, time.Second) {
+	for {
 		select {
 		case <-ctx.Done():
-			return nil, tenantError(id, fmt.Errorf("%w: %w", ErrMigrating, ctx.Err()))
-		case result := <-flight:
-			return m.afterFlight(ctx, e, landed(result))
-		case <-time.After(jitter(poll, poll/4)):
-			if next, err := m.lookup(ctx, id); err == nil && (next.refusal != nil || m.ready(next)) {
-				return next, nil
-			}
+			return nil, errs.Tenant(id, stillMigrating(ctx))
+		case shared := <-flight:
+			return d.afterFlight(ctx, e, resultOf(shared))
+		case <-time.After(task.Jitter(poll, poll/4)):
 		}
-	}
-}
-
-func (m *Migrator) afterFlight(ctx context.Context, e *entry, l *landing) (*entry, error) {
-	id := e.tenant.ID
-	switch err := l.err; {
-	case err == nil && e.row.Host == nil && l.row.Serial == e.row.Serial && l.row.Version > e.row.Version:
-		if next := m.newEntry(&l.row, e.readAt); m.cache.replace(e, next) {
+		next, err := d.lookup(ctx, id)
+		if err == nil && (next.refusal != nil || d.ready(next)) {
 			return next, nil
 		}
-	case err != nil && m.life.open.Err() != nil:
-		return nil, unavailable(id, ErrClosed)
-	case err == nil, l.goal.lane != requestLane, errors.Is(err, errNothingToDo), errors.Is(err, ErrSuspended), errors.Is(err, ErrNotFound),
-		worthWaiting(err):
-	case errors.Is(err, ErrMigrationFailed):
-		m.cache.drop(id)
-		// The tenant may be able to do without the file that failed.
-		if next, _ := m.lookup(ctx, id); next != nil && m.ready(next) {
-			return next, nil
-		}
-		return nil, tenantError(id, err)
-	default:
-		return nil, unavailable(id, err)
-	}
-	next, err := m.lookup(ctx, id)
-	if ctx.Err() != nil && err != nil {
-		return nil, tenantError(id, fmt.Errorf("%w: %w", ErrMigrating, ctx.Err()))
-	}
-	if err != nil {
-		return nil, unavailable(id, err)
-	}
-	return next, nil
-}
-
-// lookup reads a tenant from the registry. Callers share the query, unless bad news has come since it began.
-func (m *Migrator) lookup(ctx context.Context, id string) (*entry, error) {
-	epoch := m.cache.epoch.Load()
-	id = strings.Clone(id)
-	done := m.cache.lookups.DoChan(strconv.FormatUint(epoch, 10)+" "+id, func() (any, error) {
-		if !m.life.enter() {
-			return nil, ErrClosed
-		}
-		defer m.life.work.Done()
-		// A pooled connection may have died, or gone silent.
-		first, cancel := context.WithTimeout(m.life.open, beatTimeout)
-		defer cancel()
-		e, err := m.read(first, id)
-		for tries := 0; err != nil && engine.Transient(err) && tries < 2; tries++ {
-			e, err = m.read(m.life.open, id)
-		}
-		if err == nil {
-			m.cache.put(e, epoch)
-		}
-		return e, err
-	})
-	select {
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	case result := <-done:
-		e, _ := result.Val.(*entry)
-		return e, result.Err
+		poll = min(2*poll, time.Second)
 	}
 }
 
-func (m *Migrator) read(ctx context.Context, id string) (*entry, error) {
-	readAt := m.cache.now()
-	if _, err := m.presence.current(ctx); err != nil {
-		return nil, err
-	}
-	row, err := m.registry.Get(ctx, id)
-	if errors.Is(err, ErrNotFound) || err == nil && row.Status == registry.Deleting {
-		return &entry{tenant: Tenant{ID: id}, refusal: tenantError(id, ErrNotFound), readAt: readAt}, nil
-	}
-	if err != nil {
-		return nil, err
-	}
-	return m.newEntry(row, readAt), nil
-}
-
-func (m *Migrator) newEntry(row *registry.Row, readAt time.Duration) *entry {
-	unit := row.Unit()
-	e := &entry{tenant: tenantOf(row), role: unit.Role, standing: m.cache.standingOf(m.plan, unit.Set), readAt: readAt}
+func (d *directory) afterFlight(ctx context.Context, e *entry, flight *result) (*entry, error) {
+	id, err := e.tenant.ID, flight.err
+	sameTenant := e.row.Host == nil && flight.row.Serial == e.row.Serial
+	anothersGoal := flight.goal.Lane != policy.RequestLane
 	switch {
-	case row.Status == registry.Suspended:
-		e.refusal = tenantError(row.ID, ErrSuspended)
-	case row.Status != registry.Active:
-		e.refusal = unavailable(row.ID, fmt.Errorf("its status is %q", row.Status))
-	case row.Fenced:
-		e.refusal = unavailable(row.ID, errors.New("it is moving"))
-	case schemaLost(unit):
-		e.refusal = tenantError(row.ID, failed(unit))
-	case m.plan == nil && (unbuilt(unit) || suspect(unit)):
-		e.refusal = unavailable(row.ID, errNoMigrations)
-	case len(e.pending) > 0 || suspect(unit) || unbuilt(unit):
-		e.row = row
+	case err == nil && sameTenant && flight.row.Revision > e.row.Revision:
+		next := d.newEntry(&flight.row, e.readAt)
+		if d.cache.replace(e, next) {
+			return next, nil
+		}
+	case err != nil && d.life.Closing():
+		return nil, errs.Unavailable(id, ErrClosed)
+	case err == nil, anothersGoal, errs.WorthWaiting(err),
+		errs.IsAny(err, errs.ErrNothingToDo, ErrSuspended, ErrNotFound):
+		// The registry will tell.
+	case errors.Is(err, ErrMigrationFailed):
+		d.Expire(id)
+		// The tenant may be able to do without the file that failed.
+		if next, _ := d.lookup(ctx, id); next != nil && d.ready(next) {
+			return next, nil
+		}
+		return nil, errs.Tenant(id, err)
+	default:
+		return nil, errs.Unavailable(id, err)
 	}
-	return e
+	next, err := d.lookup(ctx, id)
+	switch {
+	case err == nil:
+		return next, nil
+	case ctx.Err() != nil:
+		return nil, errs.Tenant(id, stillMigrating(ctx))
+	}
+	return nil, errs.Unavailable(id, err)
 }
 
 // catchUpEvery is how often requests may start a catch-up for one tenant.
@@ -243,36 +189,65 @@ const catchUpEvery = 2 * time.Second
 
 // catchUp migrates a served tenant behind its request. That is background work,
 // so the breaker and the waves hold it.
-func (m *Migrator) catchUp(e *entry) {
-	now, due := m.cache.now(), e.catchUpAt.Load()
+func (d *directory) catchUp(e *entry) {
+	now, due := heartbeat.Now(), e.catchUpAt.Load()
 	if int64(now) < due {
 		return
 	}
-	g, controls := goal{lane: behindLane, gentle: true}, m.presence.last()
-	if files, _ := runnable(e.pending, controls); len(files) == 0 || !e.catchUpAt.CompareAndSwap(due, int64(now+catchUpEvery)) {
+	controls := d.monitor.Last()
+	if files, _ := policy.Runnable(e.pending, controls); len(files) == 0 {
 		return
 	}
-	// A request's flight stops at MinVersion, and may not have landed yet. Any other goes all the way.
-	if lane, flying := m.flights.active.Load(e.row.Unit().ID); flying && lane != requestLane || g.held(m.plan, nil, controls) != nil {
+	nextDue := int64(now + catchUpEvery)
+	if !e.catchUpAt.CompareAndSwap(due, nextDue) {
 		return
 	}
-	m.life.spawn(func() {
-		ctx := m.life.open
-		current, err := m.lookup(ctx, e.tenant.ID)
+	// A request's flight stops at MinVersion, and may not have ended yet. Any other goes all the way.
+	if lane, running := d.runner.laneOf(e.row.Unit().ID); running && lane != policy.RequestLane {
+		return
+	}
+	g := policy.Goal{Lane: policy.CatchUpLane, Background: true}
+	if g.Held(d.plan, nil, controls) != nil {
+		return
+	}
+	d.life.Go(func() {
+		current, err := d.lookup(d.life.Open, e.tenant.ID)
 		if err != nil || current.row == nil {
 			return
 		}
-		current.catchUpAt.Store(int64(now + catchUpEvery))
+		current.catchUpAt.Store(nextDue)
 		unit := current.row.Unit()
-		if !m.waveIsOpen(ctx, unit.Wave) {
+		if !d.waves.IsOpen(d.life.Open, unit.Wave) {
 			return
 		}
-		l := landed(<-m.fly(unit, g, true))
-		if l.goal.lane == requestLane && l.err == nil {
-			l = landed(<-m.fly(&l.row, g, true))
+		flight := resultOf(<-d.runner.start(unit, g))
+		if flight.goal.Lane == policy.RequestLane && flight.err == nil {
+			flight = resultOf(<-d.runner.start(&flight.row, g))
 		}
-		if l.err == nil {
-			m.cache.drop(e.tenant.ID)
+		if flight.err == nil {
+			d.Expire(e.tenant.ID)
 		}
 	})
+}
+
+// checkPolicies refuses shared tables on which row-level security would not bind
+// the role that queries run as. It looks again after a migration, and every few seconds.
+func (d *directory) checkPolicies(ctx context.Context, e *entry) error {
+	refusal, err := d.policies.Get(ctx, e.set.ID(), 2*time.Second, func(ctx context.Context) (refusal, err error) {
+		// The role to judge is that of the query connections.
+		conn, err := d.cluster.Query(ctx, cluster.Home)
+		if err != nil {
+			return nil, err
+		}
+		defer conn.Release()
+		holes, err := inspect.Bypasses(ctx, conn.Conn, e.tenant.Schema, e.role, d.config.TenantColumn)
+		if err != nil || len(holes) == 0 {
+			return nil, err
+		}
+		return fmt.Errorf("tenants in shared tables could see each other's rows: %s", strings.Join(holes, "; ")), nil
+	})
+	if err != nil {
+		return err
+	}
+	return refusal
 }

@@ -5,6 +5,8 @@ import (
 	"log/slog"
 	"strings"
 	"time"
+
+	"github.com/tenantmig/tenantmig/internal/registry"
 )
 
 // EventKind tells what an [Event] is about.
@@ -49,17 +51,18 @@ type Event struct {
 
 // events hands events to the user's hook without ever waiting for it.
 type events struct {
+	logger     *slog.Logger
 	queue      chan Event
 	quit, done chan struct{}
 }
 
 func startEvents(config Config) *events {
-	e := &events{quit: make(chan struct{}), done: make(chan struct{})}
+	s := &events{logger: config.Logger, quit: make(chan struct{}), done: make(chan struct{})}
 	if config.OnEvent == nil {
-		close(e.done)
-		return e
+		close(s.done)
+		return s
 	}
-	e.queue = make(chan Event, 4096)
+	s.queue = make(chan Event, 4096)
 	deliver := func(event Event) {
 		defer func() {
 			if p := recover(); p != nil {
@@ -69,30 +72,30 @@ func startEvents(config Config) *events {
 		config.OnEvent(event)
 	}
 	go func() {
-		defer close(e.done)
+		defer close(s.done)
 		for {
 			select {
-			case event := <-e.queue:
+			case event := <-s.queue:
 				deliver(event)
-			case <-e.quit:
-				if len(e.queue) == 0 {
+			case <-s.quit:
+				if len(s.queue) == 0 {
 					return
 				}
 			}
 		}
 	}()
-	return e
+	return s
 }
 
 // stop delivers what is queued. It drops the rest if the hook takes over five seconds.
-func (e *events) stop() {
-	close(e.quit)
+func (s *events) stop() {
+	close(s.quit)
 	select {
-	case <-e.done:
+	case <-s.done:
 	case <-time.After(5 * time.Second):
-		for len(e.queue) > 0 {
+		for len(s.queue) > 0 {
 			select {
-			case <-e.queue:
+			case <-s.queue:
 			default:
 			}
 		}
@@ -100,10 +103,10 @@ func (e *events) stop() {
 }
 
 // emit logs an event and queues it for the hook.
-func (m *Migrator) emit(e Event) {
+func (s *events) emit(e Event) {
 	e.Time = time.Now()
 	select {
-	case m.events.queue <- e:
+	case s.queue <- e:
 	default:
 	}
 	level := slog.LevelInfo
@@ -116,7 +119,7 @@ func (m *Migrator) emit(e Event) {
 		level = slog.LevelError
 	}
 	ctx := context.Background()
-	if !m.config.Logger.Enabled(ctx, level) {
+	if !s.logger.Enabled(ctx, level) {
 		return
 	}
 	var attrs []slog.Attr
@@ -131,5 +134,10 @@ func (m *Migrator) emit(e Event) {
 	add(e.Duration != 0, slog.Duration("took", e.Duration.Round(time.Microsecond)))
 	add(e.Detail != "", slog.String("detail", e.Detail))
 	add(e.Err != nil, slog.Any("error", e.Err))
-	m.config.Logger.LogAttrs(ctx, level, "tenantmig: "+string(e.Kind), attrs...)
+	s.logger.LogAttrs(ctx, level, "tenantmig: "+string(e.Kind), attrs...)
+}
+
+// emitMove reports that a move has entered its step. took is the duration of the step before.
+func (s *events) emitMove(record *registry.Move, took time.Duration, cause error) {
+	s.emit(Event{Kind: EventMove, Tenant: record.TenantID, Detail: string(record.Step), Duration: took, Err: cause})
 }

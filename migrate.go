@@ -2,188 +2,257 @@ package tenantmig
 
 import (
 	"context"
-	"errors"
+	"fmt"
 	"sync/atomic"
 	"time"
 
 	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/policy"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/source"
 )
 
+// runner migrates schemas. Requests, the orchestrator, rollouts, provisioning
+// and moves all go through its five steps.
+type runner struct {
+	*base
+	locker  *locker
+	flights flights
+	lanes   lanes
+}
+
+func newRunner(b *base, l *locker) *runner {
+	return &runner{base: b, locker: l, lanes: lanes{slots: divideBudget(b.config.MaxConns)}}
+}
+
 // migrate makes one attempt to bring a schema to a goal, and keeps row current.
-// Requests, the orchestrator, rollouts, provisioning and moves all come here,
-// each within a flight (see dedup.go).
-func (m *Migrator) migrate(ctx context.Context, row *registry.Row, g goal) error {
-	if m.plan == nil {
-		return errNoMigrations
+// Step 1, dedup, has been taken: it runs within a flight (see dedup.go).
+func (r *runner) migrate(ctx context.Context, row *registry.Row, g policy.Goal) error {
+	if r.plan == nil {
+		return errs.ErrNoMigrations
 	}
-	controls, err := m.presence.current(ctx)
+	controls, err := r.monitor.Current(ctx)
 	if err != nil {
 		return err
 	}
-	if err := g.permits(m.plan, row, controls); err != nil {
+	if err := r.Permits(row, g, controls); err != nil {
 		return err
 	}
-	session, leave, err := m.connect(ctx, row, g.lane)
+	session, leave, err := r.connect(ctx, row, g.Lane)
 	if err != nil {
 		return err
 	}
 	defer leave() // resets the connection and unlocks
 
-	c, err := m.claim(ctx, session, row, controls.Version, g.mayResume(m.plan, row.Set)) // locks, then claims
+	// Steps 2 and 3: lock, then claim.
+	terms := claimTerms{controls: controls.Version, mayResume: g.MayResume(r.plan, row.Set)}
+	c, err := takeClaim(ctx, r.base, session, row, terms)
 	if err != nil {
 		return err
 	}
-	if err = c.reconcile(ctx); err == nil {
-		err = m.run(ctx, c, g, controls)
-	}
-	if err = c.release(ctx, err, g.blame(m.plan, row.Set)); err == nil {
-		m.emit(Event{Kind: EventMigrated, Tenant: row.ID, Version: row.SchemaVersion, Duration: time.Since(c.since)})
-	}
-	return err
-}
 
-// run applies the files that the history lacks. Between files it heeds Close
-// and any change of the controls.
-func (m *Migrator) run(ctx context.Context, c *claim, g goal, controls *registry.Controls) error {
-	if g.actsAs != nil {
-		c.tenant = g.actsAs
-	}
-	files, err := m.filesFor(c, g, controls)
-	for err == nil && len(files) > 0 {
-		if m.life.open.Err() != nil {
-			return stopped{ErrClosed}
-		}
-		var seen int64
-		if seen, err = m.runFile(ctx, c, g, files[0], len(files) == 1); err != nil || len(files) == 1 {
-			return err
-		}
-		if files = files[1:]; seen == controls.Version {
-			continue
-		}
-		if seen == 0 {
-			return stopped{errStale}
-		}
-		if controls, err = m.presence.refresh(ctx); err != nil {
-			return err
-		}
-		if reason := g.held(m.plan, c.row, controls); reason != nil {
-			return stopped{reason}
-		}
-		files, err = m.filesFor(c, g, controls)
-	}
-	return err
-}
-
-// filesFor is goal.files for a claimed schema, whose set is now the history's.
-func (m *Migrator) filesFor(c *claim, g goal, controls *registry.Controls) ([]*source.File, error) {
-	set := c.row.Set
-	if g.down {
-		return rollback(m.plan, set, g.to)
-	}
-	if failure := m.outOfOrder(set); failure != nil {
-		return nil, failure
-	}
-	files := g.files(m.plan, set, controls)
-	if unbuilt(c.row) && !c.history.HalfApplied() {
-		return m.plan.Shortcut(files), nil
-	}
-	return files, nil
-}
-
-var errNeedsTenant = errors.New("a Go migration asked for its tenant")
-
-func (m *Migrator) runFile(ctx context.Context, c *claim, g goal, file *source.File, last bool) (seen int64, err error) {
-	job := m.job(c, file, g.down)
-	asked := &atomic.Bool{}
-	if g.anonymous && file.Up.Steps[0].RunTx != nil {
-		// Work that depends on the tenant is rolled back, and left for when the spare has one.
-		job.Observe = func(context.Context) error {
-			if asked.Load() {
-				return errNeedsTenant
-			}
-			return nil
-		}
-	}
-	patience := m.config.MigrationTimeout
-	if g.lane == requestLane {
-		patience = m.config.LockTimeout
-	}
-	start := time.Now()
-	err = m.inSlot(&tenantContext{Context: ctx, tenant: c.tenant, asked: asked}, c, file, patience, func(ctx context.Context) error {
-		if file.Concurrency > 0 {
-			if err := m.stillWanted(ctx, c, g, file); err != nil {
-				return err
-			}
-		}
-		seen, err = c.apply(ctx, job, last)
-		return err
-	})
-	if g.anonymous && asked.Load() {
-		return 0, stopped{needsTenant{file}}
-	}
+	// Step 4: goose runs the files that the history lacks.
+	err = c.reconcile(ctx)
 	if err == nil {
-		m.emit(Event{Kind: EventApplied, Tenant: c.row.ID, File: file.Name, Version: c.row.SchemaVersion, Duration: time.Since(start)})
+		err = r.run(ctx, c, g, controls)
 	}
-	return seen, err
+
+	// Step 5: release.
+	if err := c.release(ctx, err, g.Blame(r.plan, row.Set)); err != nil {
+		return err
+	}
+	r.events.emit(Event{Kind: EventMigrated, Tenant: row.ID, Version: row.SchemaVersion, Duration: time.Since(c.since)})
+	return nil
 }
 
-// stillWanted reads the controls and the row again, after a wait for a slot that may have been long.
-func (m *Migrator) stillWanted(ctx context.Context, c *claim, g goal, file *source.File) error {
-	now := *c.row
-	if err := m.reload(ctx, &now, true); err != nil {
-		return stopped{err}
+// Permits returns why the row is not to be claimed for a goal, or nil.
+func (r *runner) Permits(row *registry.Row, g policy.Goal, controls *registry.Controls) error {
+	files := g.Files(r.plan, row.Set, controls)
+	// A rollback must also wait for a migration that is still adding a file.
+	mayYetRise := g.Down && row.State == registry.Migrating
+	unsettled := row.Inconsistent() || row.NeedsProvisioning() || mayYetRise
+	switch {
+	case row.Status == registry.Deleting:
+		return ErrNotFound
+	case len(files) == 0 && !unsettled:
+		return errs.ErrNothingToDo
+	case row.Moving:
+		return fmt.Errorf("%w: it is moving", ErrMaintenance)
+	case row.Status == registry.Suspended && !g.Suspended:
+		return ErrSuspended
+	case policy.AlreadyFailed(row, files) && !g.Force && !g.Down:
+		return failed(row)
 	}
-	controls := m.presence.last()
-	if reason := g.held(m.plan, &now, controls); reason != nil {
-		return stopped{reason}
+	if err := g.Held(r.plan, row, controls); err != nil {
+		return err
 	}
-	if _, waiting := runnable([]*source.File{file}, controls); now.Status != c.row.Status || waiting != nil && !g.down {
-		return stopped{errStale}
+	if row.RetryIn > 0 && row.Failure != nil {
+		return errs.RetryAfter{Wait: row.RetryIn, Cause: (*MigrationError)(row.Failure)}
 	}
 	return nil
 }
 
-// needsTenant is the file at which a spare had to stop.
-type needsTenant struct{ file *source.File }
-
-func (needsTenant) Error() string { return errNeedsTenant.Error() }
-
-func (m *Migrator) job(c *claim, file *source.File, down bool) engine.Job {
-	job := engine.Job{
-		File: file, Down: down, Schema: c.row.Schema, Shared: m.config.SharedSchemas, History: c.history, Timeout: m.config.MigrationTimeout,
-		Blocked: func(ctx context.Context, pids []int32) { _ = m.registry.Blocked(ctx, c.row, pids) },
+// run applies the files that the history lacks. Between files it heeds Close
+// and any change of the controls.
+func (r *runner) run(ctx context.Context, c *claim, g policy.Goal, controls *registry.Controls) error {
+	if g.ActsAs != nil {
+		c.tenant = ownerOf(g.ActsAs)
 	}
-	if c.tenant != nil {
-		job.TenantID = c.tenant.ID
+	files, err := r.filesFor(c, g, controls)
+	if err != nil {
+		return err
 	}
-	return job
+	for len(files) > 0 {
+		if r.life.Closing() {
+			return stopped{ErrClosed}
+		}
+		last := len(files) == 1
+		controlsVersion, err := r.runFile(ctx, c, g, files[0], last)
+		switch {
+		case err != nil || last:
+			return err
+		case controlsVersion == controls.Version:
+			files = files[1:]
+			continue
+		case controlsVersion == registry.StopRun:
+			return stopped{errs.ErrStale}
+		}
+		if controls, err = r.monitor.Refresh(ctx); err != nil {
+			return err
+		}
+		if reason := g.Held(r.plan, c.row, controls); reason != nil {
+			return stopped{reason}
+		}
+		if files, err = r.filesFor(c, g, controls); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// filesFor is Goal.Files for a claimed schema, whose set is now the history's.
+func (r *runner) filesFor(c *claim, g policy.Goal, controls *registry.Controls) ([]*source.File, error) {
+	set := c.row.Set
+	if g.Down {
+		return policy.Rollback(r.plan, set, g.To)
+	}
+	if err := r.checkOrder(set); err != nil {
+		return nil, err
+	}
+	files := g.Files(r.plan, set, controls)
+	if c.row.NeedsProvisioning() && !c.history.HalfApplied() {
+		return r.plan.Shortcut(files), nil
+	}
+	return files, nil
+}
+
+// checkOrder returns the failure of a schema that holds set and lacks a file that may not be applied late.
+func (r *runner) checkOrder(set source.Set) error {
+	if r.plan == nil || r.config.AllowOutOfOrder {
+		return nil
+	}
+	if late := policy.LateFiles(r.plan, set); len(late) > 0 {
+		return &engine.Failure{File: late[0], Err: policy.LateError(late[0], set)}
+	}
+	return nil
+}
+
+// runFile returns what claim.apply does.
+func (r *runner) runFile(
+	ctx context.Context, c *claim, g policy.Goal, file *source.File, last bool,
+) (controlsVersion int64, err error) {
+	askedForTenant := &atomic.Bool{}
+	ctx = &tenantContext{Context: ctx, tenant: c.tenant, asked: askedForTenant}
+	job := c.job(file, g.Down)
+	if g.Anonymous && file.Up.Steps[0].RunTx != nil {
+		// Work that depends on the tenant is rolled back, and left for when the spare has one.
+		job.Observe = func(context.Context) error {
+			if askedForTenant.Load() {
+				return policy.NeedsTenant{File: file}
+			}
+			return nil
+		}
+	}
+	start := time.Now()
+	err = r.inTurn(ctx, c, g, file, func(ctx context.Context) (err error) {
+		controlsVersion, err = c.apply(ctx, job, last)
+		return err
+	})
+	if g.Anonymous && askedForTenant.Load() {
+		return 0, stopped{policy.NeedsTenant{File: file}}
+	}
+	if err != nil {
+		return 0, err
+	}
+	r.events.emit(Event{
+		Kind: EventApplied, Tenant: c.row.ID, File: file.Name, Version: c.row.SchemaVersion,
+		Duration: time.Since(start),
+	})
+	return controlsVersion, nil
+}
+
+// inTurn runs apply within the file's limit on concurrency, if it has one.
+func (r *runner) inTurn(
+	ctx context.Context, c *claim, g policy.Goal, file *source.File, apply func(context.Context) error,
+) error {
+	if file.Concurrency == 0 {
+		return apply(ctx)
+	}
+	patience := r.config.MigrationTimeout
+	if g.Lane == policy.RequestLane {
+		patience = r.config.LockTimeout
+	}
+	return r.locker.withSlot(ctx, c.session, c.row, file, patience, func(ctx context.Context) error {
+		if reason := r.noLongerWanted(ctx, c, g, file); reason != nil {
+			return stopped{reason}
+		}
+		return apply(ctx)
+	})
+}
+
+// noLongerWanted reads the controls and the row again, after a wait for a slot that may have been long.
+func (r *runner) noLongerWanted(ctx context.Context, c *claim, g policy.Goal, file *source.File) error {
+	now := *c.row
+	if err := r.reloadWithControls(ctx, &now); err != nil {
+		return err
+	}
+	controls := r.monitor.Last()
+	if reason := g.Held(r.plan, &now, controls); reason != nil {
+		return reason
+	}
+	_, heldContract := policy.Runnable([]*source.File{file}, controls)
+	if now.Status != c.row.Status || heldContract != nil && !g.Down {
+		return errs.ErrStale
+	}
+	return nil
 }
 
 // maintain runs f under a schema's lock and claim, whatever the controls say.
 // It waits for the lock until ctx ends.
-func (m *Migrator) maintain(ctx context.Context, row *registry.Row, f func(context.Context, *claim) error) error {
-	return m.life.do(ctx, func(ctx context.Context) error {
-		return m.persist(ctx, row, func() error { return m.tryMaintain(ctx, row, f) })
+func (r *runner) maintain(ctx context.Context, row *registry.Row, f func(context.Context, *claim) error) error {
+	return r.life.Do(ctx, func(ctx context.Context) error {
+		return r.retryWithReload(ctx, row, func() error { return r.tryMaintain(ctx, row, f) })
 	})
 }
 
-func (m *Migrator) tryMaintain(ctx context.Context, row *registry.Row, f func(context.Context, *claim) error) error {
+// tryMaintain is maintain that does not wait.
+func (r *runner) tryMaintain(ctx context.Context, row *registry.Row, f func(context.Context, *claim) error) error {
 	if row.Moving || row.Status == registry.Deleting {
 		return ErrMaintenance
 	}
-	session, leave, err := m.connect(ctx, row, workerLane)
+	session, leave, err := r.connect(ctx, row, policy.WorkerLane)
 	if err != nil {
 		return err
 	}
 	defer leave()
-	c, err := m.claim(ctx, session, row, 0, true)
+	c, err := takeClaim(ctx, r.base, session, row, claimTerms{controls: registry.AnyControls, mayResume: true})
 	if err != nil {
 		return err
 	}
-	if err = c.reconcile(ctx); err == nil {
+	err = c.reconcile(ctx)
+	if err == nil {
 		err = f(ctx, c)
 	}
-	return c.release(ctx, err, goal{}.blame(m.plan, row.Set))
+	return c.release(ctx, err, policy.Goal{}.Blame(r.plan, row.Set))
 }

@@ -6,7 +6,14 @@ import (
 	"sync"
 	"time"
 
+	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/move"
+	"github.com/tenantmig/tenantmig/internal/policy"
+	"github.com/tenantmig/tenantmig/internal/provision"
 	"github.com/tenantmig/tenantmig/internal/registry"
+	"github.com/tenantmig/tenantmig/internal/rollout"
+	"github.com/tenantmig/tenantmig/internal/task"
+	"github.com/tenantmig/tenantmig/internal/teardown"
 )
 
 const (
@@ -22,62 +29,90 @@ const (
 // returns only ctx's error, or [ErrClosed].
 func (m *Migrator) Run(ctx context.Context) error {
 	if m.plan == nil {
-		return errNoMigrations
+		return errs.ErrNoMigrations
 	}
-	return m.life.do(ctx, func(ctx context.Context) error {
-		if err := m.presence.start(ctx, nil); err != nil {
-			return err
-		}
-		var loops sync.WaitGroup
-		loops.Go(func() { m.repeat(ctx, "migrate tenants", idlePoll, &m.presence.changed, m.drain) })
-		loops.Go(func() { m.repeat(ctx, "release dead claims", m.config.FreezeTimeout, nil, m.sweepClaims) })
-		loops.Go(func() { m.repeat(ctx, "finish moves and deletions", idlePoll, nil, m.finishChores) })
-		if m.config.Spares > 0 {
-			loops.Go(func() { m.repeat(ctx, "keep spares", idlePoll, &m.recent.spareTaken, m.keepSpares) })
-		}
-		loops.Wait()
-		return ctx.Err()
-	})
+	return m.life.Do(ctx, m.orchestrator.run)
 }
 
-// repeat runs step until ctx ends: every period, and when wake, if any, is raised.
-func (m *Migrator) repeat(ctx context.Context, what string, period time.Duration, wake *signal, step func(context.Context) error) {
-	for failures := 0; ctx.Err() == nil; {
+// orchestrator is the background loops. Each repeats one step.
+type orchestrator struct {
+	*base
+	runner      *runner
+	rollouts    *rollout.Rollouts
+	provisioner *provision.Provisioner
+	mover       *move.Mover
+	deleter     *teardown.Deleter
+}
+
+// loop is a step to run every period, and when wake, if any, is raised.
+type loop struct {
+	what   string
+	step   func(context.Context) error
+	period time.Duration
+	wake   *task.Signal
+}
+
+func (o *orchestrator) run(ctx context.Context) error {
+	if err := o.monitor.Start(ctx); err != nil {
+		return err
+	}
+	loops := []loop{
+		{what: "migrate tenants", step: o.drain, period: idlePoll, wake: &o.monitor.Changed},
+		{what: "release dead claims", step: o.sweepClaims, period: o.config.FreezeTimeout},
+		{what: "finish moves and deletions", step: o.finishMaintenance, period: idlePoll},
+	}
+	if o.config.Spares > 0 {
+		loops = append(loops, loop{
+			what: "keep spares", step: o.provisioner.KeepSpares, period: idlePoll, wake: &o.provisioner.SpareTaken,
+		})
+	}
+	var running sync.WaitGroup
+	for _, l := range loops {
+		running.Go(func() { o.repeat(ctx, l) })
+	}
+	running.Wait()
+	return ctx.Err()
+}
+
+// repeat runs a loop until ctx ends.
+func (o *orchestrator) repeat(ctx context.Context, l loop) {
+	failures := 0
+	for ctx.Err() == nil {
 		var woken <-chan struct{}
-		if wake != nil {
-			woken = wake.next()
+		if l.wake != nil {
+			woken = l.wake.Next()
 		}
-		wait := jitter(period, period/10)
-		if err := step(ctx); err != nil && ctx.Err() == nil {
-			m.config.Logger.Warn("tenantmig: could not "+what+"; trying again", "error", err)
-			wait, woken = backoff(failures, 250*time.Millisecond, period), nil
-			failures++
-		} else {
+		err := l.step(ctx)
+		if err == nil || ctx.Err() != nil {
 			failures = 0
+			_ = task.SleepOrWake(ctx, task.Jitter(l.period, l.period/10), woken)
+			continue
 		}
-		_ = sleep(ctx, wait, woken)
+		o.config.Logger.Warn("tenantmig: could not "+l.what+"; trying again", "error", err)
+		_ = task.Sleep(ctx, task.Backoff(failures, 250*time.Millisecond, l.period))
+		failures++
 	}
 }
 
 // drain migrates tenants until none is left or a control holds the work.
-func (m *Migrator) drain(ctx context.Context) error {
-	p := newPicker(m, goal{lane: workerLane, gentle: true}, time.Second)
-	err := p.work(ctx, m.config.Workers, func() { m.yield(ctx) }, func(l *landing) {
+func (o *orchestrator) drain(ctx context.Context) error {
+	picker := o.rollouts.NewPicker(policy.Goal{Lane: policy.WorkerLane, Background: true}, time.Second)
+	picker.Before = func() { o.yield(ctx) }
+	picker.After = func(_ string, err error) {
 		// Passing by a tenant that another instance holds put no load on the database.
-		if m.config.DelayBetween > 0 && !errors.Is(l.err, errBusy) && !errors.Is(l.err, errNothingToDo) {
-			_ = sleep(ctx, jitter(m.config.DelayBetween, m.config.DelayJitter), nil)
+		passedBy := errs.IsAny(err, errs.ErrBusy, errs.ErrNothingToDo)
+		if o.config.DelayBetween > 0 && !passedBy {
+			_ = task.Sleep(ctx, task.Jitter(o.config.DelayBetween, o.config.DelayJitter))
 		}
-	})
-	if errors.Is(err, errNothingToDo) || errors.Is(err, ErrPaused) || errors.Is(err, ErrHalted) {
-		return nil
 	}
-	return err
+	return errs.Ignore(picker.Work(ctx, o.config.Workers), errs.ErrNothingToDo, ErrPaused, ErrHalted)
 }
 
 // yield waits while requests are migrating their tenants.
-func (m *Migrator) yield(ctx context.Context) {
-	for start := time.Now(); m.lanes.requests.Load() > 0 && time.Since(start) < maxYield; {
-		if sleep(ctx, 20*time.Millisecond, nil) != nil {
+func (o *orchestrator) yield(ctx context.Context) {
+	start := time.Now()
+	for o.runner.servingRequests() && time.Since(start) < maxYield {
+		if task.Sleep(ctx, 20*time.Millisecond) != nil {
 			return
 		}
 	}
@@ -85,13 +120,32 @@ func (m *Migrator) yield(ctx context.Context) {
 
 // sweepClaims releases the claims of dead instances on schemas that this build
 // has no reason to migrate, such as one whose rollback was killed.
-func (m *Migrator) sweepClaims(ctx context.Context) error {
-	rows, err := m.registry.Claimed(ctx, m.config.FreezeTimeout/2)
+func (o *orchestrator) sweepClaims(ctx context.Context) error {
+	rows, err := o.registry.Claimed(ctx, o.config.FreezeTimeout/2)
 	for _, row := range rows {
-		if !m.inFlight(row.ID) && !row.Fresh && row.Status != registry.Staging {
+		beingBuilt := row.Fresh || row.Status == registry.Staging
+		if !beingBuilt && !o.runner.IsRunning(row.ID) {
 			// A live claimant holds the lock, and is left alone.
-			_ = m.tryMaintain(ctx, row, func(context.Context, *claim) error { return nil })
+			_ = o.runner.tryMaintain(ctx, row, func(context.Context, *claim) error { return nil })
 		}
 	}
 	return err
+}
+
+// finishMaintenance takes up the deletions and moves whose process has gone.
+func (o *orchestrator) finishMaintenance(ctx context.Context) error {
+	rows, err := o.registry.InMaintenance(ctx)
+	if err != nil {
+		return err
+	}
+	var faults []error
+	for _, row := range rows {
+		finish := o.mover.Recover
+		if row.Status == registry.Deleting {
+			finish = o.deleter.Delete
+		}
+		err := errs.Ignore(finish(ctx, row), ErrMaintenance, ErrNotFound)
+		faults = append(faults, errs.Tenant(row.ID, err))
+	}
+	return errors.Join(faults...)
 }

@@ -6,6 +6,8 @@ import (
 	"net/http"
 	"strconv"
 	"time"
+
+	"github.com/tenantmig/tenantmig/internal/errs"
 )
 
 const codeUnavailable = "tenant_unavailable"
@@ -27,24 +29,36 @@ type Problem struct {
 // whether the error is about the tenant's standing at all. Use it on errors
 // from [DB], since a tenant can be suspended or moved while its handler runs.
 func ProblemOf(err error) (Problem, bool) {
-	problem := func(status int, code, detail string, wait time.Duration) Problem {
-		return Problem{Title: http.StatusText(status), Status: status, Code: code, Detail: detail, RetryAfter: wait, Err: err}
-	}
+	p := Problem{Status: http.StatusServiceUnavailable, Err: err}
+	aboutTenant := true
 	switch {
-	case errors.Is(err, ErrInvalidTenant), errors.Is(err, ErrNoTenant):
-		return problem(http.StatusBadRequest, "tenant_invalid", "The request does not name one valid tenant.", 0), true
+	case errs.IsAny(err, ErrInvalidTenant, ErrNoTenant):
+		p.Status = http.StatusBadRequest
+		p.Code, p.Detail = "tenant_invalid", "The request does not name one valid tenant."
 	case errors.Is(err, ErrSuspended):
-		return problem(http.StatusForbidden, "tenant_suspended", "This tenant is suspended.", 0), true
+		p.Status = http.StatusForbidden
+		p.Code, p.Detail = "tenant_suspended", "This tenant is suspended."
 	case errors.Is(err, ErrNotFound):
-		return problem(http.StatusNotFound, "tenant_not_found", "There is no such tenant.", 0), true
+		p.Status = http.StatusNotFound
+		p.Code, p.Detail = "tenant_not_found", "There is no such tenant."
 	case errors.Is(err, errRateLimited):
-		return problem(http.StatusTooManyRequests, "tenant_rate_limited", "This tenant is over its request rate.", retryAfter(err, time.Second)), true
+		p.Status = http.StatusTooManyRequests
+		p.Code, p.Detail = "tenant_rate_limited", "This tenant is over its request rate."
+		asked, _ := errors.AsType[errs.RetryAfter](err)
+		p.RetryAfter = max(asked.Wait, time.Second)
 	case errors.Is(err, ErrMigrating):
-		return problem(http.StatusServiceUnavailable, "tenant_migrating", "This tenant is being upgraded.", 2*time.Second), true
+		p.Code, p.Detail = "tenant_migrating", "This tenant is being upgraded."
+		p.RetryAfter = 2 * time.Second
 	case errors.Is(err, ErrMigrationFailed) && !errors.Is(err, ErrUnavailable):
-		return problem(http.StatusServiceUnavailable, "tenant_migration_failed", "This tenant could not be upgraded.", 30*time.Second), true
+		p.Code, p.Detail = "tenant_migration_failed", "This tenant could not be upgraded."
+		p.RetryAfter = 30 * time.Second
+	default:
+		p.Code, p.Detail = codeUnavailable, "This tenant is unavailable for the moment."
+		p.RetryAfter = 2 * time.Second
+		aboutTenant = errors.Is(err, ErrUnavailable)
 	}
-	return problem(http.StatusServiceUnavailable, codeUnavailable, "This tenant is unavailable for the moment.", 2*time.Second), errors.Is(err, ErrUnavailable)
+	p.Title = http.StatusText(p.Status)
+	return p, aboutTenant
 }
 
 // Write sends the problem as application/problem+json.

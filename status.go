@@ -5,9 +5,10 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
+	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/policy"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/source"
 )
@@ -56,52 +57,60 @@ type FailureGroup struct {
 
 // Status reads the state of the fleet from the registry.
 func (f Fleet) Status(ctx context.Context) (Status, error) {
-	m := f.m
-	controls, err := m.presence.refresh(ctx)
+	controls, err := f.monitor.Refresh(ctx)
 	if err != nil {
 		return Status{}, err
 	}
-	counts, err := m.registry.Counts(ctx)
+	counts, err := f.registry.Counts(ctx)
 	if err != nil {
 		return Status{}, err
 	}
-	s := Status{Paused: controls.Paused, Halted: haltOf(m.plan, controls), Policy: Policy(controls.Policy), Counts: []Count{}}
 	var sets []source.Set
 	for _, c := range counts {
 		sets = append(sets, c.Set)
 	}
-	s.count(counts, m.newest(controls, sets))
-	for _, hold := range m.contractHolds(sets, controls) {
-		s.Waiting = append(s.Waiting, hold.String())
+	s := Status{
+		Paused:  controls.Paused,
+		Halted:  policy.Halt(f.plan, controls),
+		Policy:  Policy(controls.Policy),
+		Waiting: policy.ContractHolds(f.plan, sets, controls),
+		Counts:  []Count{},
 	}
-	if m.plan != nil && controls.Soak > 0 {
-		want, err := m.wanted(ctx, goal{})
-		if err != nil {
+	s.count(counts, f.newest(controls, sets))
+	if f.plan != nil && controls.Soak > 0 {
+		wave, err := f.rollouts.Current(ctx)
+		if err = errs.Ignore(err, errs.ErrNothingToDo); err != nil {
 			return s, err
 		}
-		if wave, _, err := m.openWave(ctx, want); err == nil && wave.Soaking > 0 {
-			s.Waiting = append(s.Waiting, fmt.Sprintf("wave %d starts in %s, when the one before has soaked", wave.Number, wave.Soaking.Round(time.Second)))
+		if wave.Soaking > 0 {
+			s.Waiting = append(s.Waiting, fmt.Sprintf("wave %d starts in %s, when the one before has soaked",
+				wave.Number, wave.Soaking.Round(time.Second)))
 		}
 	}
-	busy, err := m.registry.Busy(ctx)
+	busy, err := f.registry.Busy(ctx)
 	if err != nil {
 		return s, err
 	}
 	for _, row := range busy {
 		s.Active = append(s.Active, infoOf(row))
 	}
-	if s.Failures, err = m.failureGroups(ctx); err != nil {
+	causes, err := f.registry.Causes(ctx)
+	if err != nil {
 		return s, err
 	}
-	s.Moves, err = m.moves(ctx)
+	s.Failures = failureGroups(causes)
+	moves, err := f.registry.Moves(ctx)
+	for _, move := range moves {
+		s.Moves = append(s.Moves, progressOf(move))
+	}
 	return s, err
 }
 
 // newest returns the set that tenants are measured against: this build's files,
 // or without any, those of every running build and every tenant.
-func (m *Migrator) newest(controls *registry.Controls, inUse []source.Set) source.Set {
-	if m.plan != nil {
-		return m.plan.Set()
+func (f Fleet) newest(controls *registry.Controls, inUse []source.Set) source.Set {
+	if f.plan != nil {
+		return f.plan.Set()
 	}
 	sets := slices.Clone(inUse)
 	for _, instance := range controls.Instances {
@@ -118,60 +127,48 @@ func (m *Migrator) newest(controls *registry.Controls, inUse []source.Set) sourc
 
 func (s *Status) count(counts []registry.Count, newest source.Set) {
 	s.Latest = newest.Max(source.Common)
+	tenants := map[Count]int{}
 	var recent int
 	var span time.Duration
 	for _, c := range counts {
-		count := Count{Version: c.Set.Version(), State: stateName(c.State), Status: c.Status, Behind: c.Set.Lacks(newest), Paused: c.Paused}
-		i := slices.IndexFunc(s.Counts, func(other Count) bool { other.Tenants = 0; return other == count })
-		if i < 0 {
-			i, s.Counts = len(s.Counts), append(s.Counts, count)
+		behind := c.Set.Lacks(newest)
+		alike := Count{
+			Version: c.Set.Version(), State: c.State.Name(), Status: string(c.Status), Behind: behind, Paused: c.Paused,
 		}
-		s.Counts[i].Tenants += c.Tenants
-		if s.Tenants += c.Tenants; count.Behind && c.Status == registry.Active {
+		tenants[alike] += c.Tenants
+		s.Tenants += c.Tenants
+		if behind && c.Status == registry.Active {
 			s.Behind += c.Tenants
 		}
-		recent, span = recent+c.Recent, max(span, c.Span)
+		recent += c.Recent
+		span = max(span, c.Span)
 	}
-	slices.SortFunc(s.Counts, func(a, b Count) int {
-		return cmp.Or(cmp.Compare(b.Version, a.Version), cmp.Compare(b.State, a.State), cmp.Compare(a.Status, b.Status), cmp.Compare(b.Tenants, a.Tenants))
-	})
+	for count, n := range tenants {
+		count.Tenants = n
+		s.Counts = append(s.Counts, count)
+	}
+	slices.SortFunc(s.Counts, compareCounts)
 	if recent > 0 {
 		s.Rate = float64(recent) / max(span, time.Second).Seconds()
 		s.TimeLeft = time.Duration(float64(s.Behind) / s.Rate * float64(time.Second)).Round(time.Second)
 	}
 }
 
-func (m *Migrator) failureGroups(ctx context.Context) ([]FailureGroup, error) {
-	causes, err := m.registry.Causes(ctx)
+// compareCounts puts the highest version first.
+func compareCounts(a, b Count) int {
+	return cmp.Or(
+		cmp.Compare(b.Version, a.Version),
+		cmp.Compare(b.State, a.State),
+		cmp.Compare(a.Status, b.Status),
+		cmp.Compare(b.Tenants, a.Tenants),
+		cmp.Compare(fmt.Sprint(a.Behind, a.Paused), fmt.Sprint(b.Behind, b.Paused)),
+	)
+}
+
+func failureGroups(causes []registry.Cause) []FailureGroup {
 	var groups []FailureGroup
 	for _, c := range causes {
 		groups = append(groups, FailureGroup{Cause: MigrationError(c.Failure), Count: c.Count, Tenants: c.Tenants})
 	}
-	return groups, err
-}
-
-// contractHold is a contract file, and the running builds that lack it.
-type contractHold struct {
-	file   *source.File
-	builds []registry.Instance
-}
-
-func (h contractHold) String() string {
-	names := make([]string, len(h.builds))
-	for i, build := range h.builds {
-		names[i] = fmt.Sprintf("%s (at version %d)", build.Name, build.Set.Max(h.file.Track))
-	}
-	return fmt.Sprintf("contract file %s waits for older builds to stop: %s", h.file.Name, strings.Join(names, ", "))
-}
-
-// contractHolds returns the contract files that schemas with these sets wait at.
-func (m *Migrator) contractHolds(sets []source.Set, controls *registry.Controls) []contractHold {
-	var holds []contractHold
-	for _, set := range sets {
-		_, file := runnable(m.cache.standingOf(m.plan, set).pending, controls)
-		if file != nil && !slices.ContainsFunc(holds, func(h contractHold) bool { return h.file == file }) {
-			holds = append(holds, contractHold{file, lacking(file, controls)})
-		}
-	}
-	return holds
+	return groups
 }

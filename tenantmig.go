@@ -2,38 +2,36 @@ package tenantmig
 
 import (
 	"context"
-	"database/sql"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"sync"
 	"time"
 
+	"github.com/tenantmig/tenantmig/internal/adopt"
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/heartbeat"
+	"github.com/tenantmig/tenantmig/internal/move"
+	"github.com/tenantmig/tenantmig/internal/provision"
 	"github.com/tenantmig/tenantmig/internal/registry"
-	"github.com/tenantmig/tenantmig/internal/route"
+	"github.com/tenantmig/tenantmig/internal/rollout"
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/task"
+	"github.com/tenantmig/tenantmig/internal/teardown"
 )
 
 // Migrator is one instance's handle on a fleet of tenants. It is safe for concurrent use.
 type Migrator struct {
-	config Config
-	// plan is nil after Connect without migrations.
-	plan     *source.Plan
-	cluster  *cluster.Cluster
-	engine   *engine.Engine
-	registry *registry.Registry
-	router   *route.Router
-	sqlDB    *sql.DB
-
-	life     *lifetime
-	presence *presence
-	events   *events
-	cache    cache
-	flights  flights
-	lanes    lanes
-	recent   recent
-	limiters sync.Map
+	*base
+	runner       *runner
+	directory    *directory
+	middleware   *middleware
+	orchestrator *orchestrator
+	db           DB
+	tenants      Tenants
+	fleet        Fleet
 
 	closeOnce sync.Once
 	closeErr  error
@@ -43,23 +41,9 @@ type Migrator struct {
 // global migrations, and enters this instance as a running build. It migrates
 // no tenant. ctx bounds only the call.
 func Open(ctx context.Context, config Config) (*Migrator, error) {
-	if !config.hasMigrations() {
-		return nil, fmt.Errorf("tenantmig: %w", errors.Join(config.withDefaults().validate(), errNoMigrations))
-	}
-	return open(config, false, func(m *Migrator) error {
-		if err := m.install(ctx); err != nil {
-			return err
-		}
-		if err := m.verifyPlan(ctx); err != nil {
-			return err
-		}
-		if err := m.presence.start(ctx, m.plan); err != nil {
-			return err
-		}
-		if err := m.presence.shareWaits(ctx); err != nil {
-			return err
-		}
-		return m.migrateGlobal(ctx)
+	config = config.withDefaults()
+	return open(config, config.loadPlan, func(m *Migrator) error {
+		return startup{m.base, m.runner}.run(ctx)
 	})
 }
 
@@ -67,52 +51,27 @@ func Open(ctx context.Context, config Config) (*Migrator, error) {
 // nothing, needs no migrations for verbs that do not use them, accepts files
 // that Open would refuse as edited, and does not count as a running build.
 func Connect(ctx context.Context, config Config) (*Migrator, error) {
-	return open(config, true, func(m *Migrator) error {
-		return cluster.Explain(ignore(m.registry.Check(ctx), registry.ErrNotInstalled))
+	config = config.withDefaults()
+	return open(config, config.loadToolPlan, func(m *Migrator) error {
+		return cluster.Explain(errs.Ignore(m.registry.Check(ctx), registry.ErrNotInstalled))
 	})
 }
 
-func open(config Config, tool bool, start func(*Migrator) error) (*Migrator, error) {
-	m, err := assemble(config.withDefaults(), tool)
-	if err == nil {
-		if err = start(m); err != nil {
-			_ = m.Close()
-		}
+func open(config Config, loadPlan func() (*source.Plan, error), start func(*Migrator) error) (*Migrator, error) {
+	plan, planErr := loadPlan()
+	if err := errors.Join(config.validate(), planErr); err != nil {
+		return nil, fmt.Errorf("tenantmig: %w", err)
 	}
+	b, err := newBase(config, plan)
 	if err != nil {
 		return nil, fmt.Errorf("tenantmig: %w", err)
 	}
+	m := wire(b)
+	if err := start(m); err != nil {
+		_ = m.Close()
+		return nil, fmt.Errorf("tenantmig: %w", err)
+	}
 	return m, nil
-}
-
-// assemble wires the parts together. It connects to nothing.
-func assemble(config Config, tool bool) (*Migrator, error) {
-	m := &Migrator{config: config, life: newLifetime()}
-	m.cache.start, m.recent.logUnavailable.Interval = time.Now(), time.Second
-	err := config.validate()
-	if config.hasMigrations() {
-		var planErr error
-		m.plan, planErr = config.loadPlan(!tool)
-		err = errors.Join(err, planErr)
-	}
-	if err != nil {
-		return nil, err
-	}
-	m.lanes, m.presence = newLanes(config.MaxConns), newPresence(m)
-	if m.cluster, err = cluster.New(config.clusterConfig(sessionName(m.presence.id))); err != nil {
-		return nil, err
-	}
-	m.engine = engine.New(m.cluster)
-	m.registry = registry.New(m.home().Control(), config.RegistrySchema, max(config.FreezeTimeout/2, minRegistryTimeout))
-	m.router = route.New(m.cluster, m.directory(), config.SharedSchemas)
-	m.sqlDB = m.router.OpenDB()
-	m.events = startEvents(config)
-	return m, nil
-}
-
-func (m *Migrator) home() *cluster.Server {
-	server, _ := m.cluster.Server(cluster.HomeServer)
-	return server
 }
 
 // Close stops new work, gives running files ShutdownGrace to finish, cancels
@@ -121,10 +80,104 @@ func (m *Migrator) home() *cluster.Server {
 // Go migration that ignores its context, and an OnEvent hook that hangs.
 func (m *Migrator) Close() error {
 	m.closeOnce.Do(func() {
-		m.life.end(m.config.ShutdownGrace)
-		m.closeErr = errors.Join(m.presence.stop(), m.sqlDB.Close(), m.engine.Close())
+		m.life.End(m.config.ShutdownGrace)
+		m.closeErr = errors.Join(m.monitor.Stop(), m.db.sql.Close(), m.engine.Close())
 		m.cluster.Close()
 		m.events.stop()
 	})
 	return m.closeErr
+}
+
+// base is what every part stands on. It has no methods, and does not change.
+type base struct {
+	config Config
+	// plan is nil after Connect without migrations.
+	plan     *source.Plan
+	cluster  *cluster.Cluster
+	engine   *engine.Engine
+	registry *registry.Registry
+	monitor  *heartbeat.Monitor
+	life     *task.Lifetime
+	events   *events
+}
+
+// minRegistryTimeout keeps a short FreezeTimeout from cutting off honest queries.
+const minRegistryTimeout = 5 * time.Second
+
+// newBase connects to nothing.
+func newBase(config Config, plan *source.Plan) (*base, error) {
+	instanceID := rand.Text()
+	servers, err := cluster.New(config.clusterConfig(heartbeat.SessionName(instanceID)))
+	if err != nil {
+		return nil, err
+	}
+	home, _ := servers.Server(cluster.HomeServer)
+	b := &base{
+		config:   config,
+		plan:     plan,
+		cluster:  servers,
+		engine:   engine.New(servers),
+		registry: registry.New(home.Control(), config.RegistrySchema, max(config.FreezeTimeout/2, minRegistryTimeout)),
+		life:     task.NewLifetime(),
+		events:   startEvents(config),
+	}
+	b.monitor = &heartbeat.Monitor{
+		Registry: b.registry, Cluster: servers, Life: b.life, Logger: config.Logger, Plan: plan,
+		ID: instanceID, FreezeTimeout: config.FreezeTimeout,
+	}
+	return b, nil
+}
+
+// core is the three parts that the features are built on. Each feature's package
+// declares the few of their methods that it needs.
+type core struct {
+	*locker
+	*runner
+	*directory
+}
+
+// wire makes the parts. Each is given only parts that were made before it.
+func wire(b *base) *Migrator {
+	config, layout := b.config, b.config.layout()
+	waves := &rollout.Waves{Plan: b.plan, Registry: b.registry, Cluster: b.cluster, Monitor: b.monitor}
+	locks := newLocker(b)
+	run := newRunner(b, locks)
+	dir := newDirectory(b, run, waves)
+	b.monitor.Listener = dir
+	c := core{locks, run, dir}
+	front := newMiddleware(b, dir)
+
+	provisioner := &provision.Provisioner{
+		Core: c, Plan: b.plan, Registry: b.registry, Cluster: b.cluster, Engine: b.engine, Monitor: b.monitor,
+		Life: b.life, Layout: layout,
+		Spares: config.Spares, MaxSchemas: config.MaxSchemas, TenantRoles: config.TenantRoles,
+	}
+	deleter := &teardown.Deleter{
+		Core: c, Registry: b.registry, Cluster: b.cluster, Engine: b.engine, Layout: layout,
+		OnDrop: front.forgetLimiter,
+	}
+	mover := &move.Mover{
+		Core: c, Plan: b.plan, Registry: b.registry, Cluster: b.cluster, Engine: b.engine, Monitor: b.monitor,
+		Provisioner: provisioner, Deleter: deleter, Layout: layout,
+		LockTimeout: config.LockTimeout, OnStep: b.events.emitMove,
+	}
+	adopter := &adopt.Adopter{
+		Core: c, Plan: b.plan, Registry: b.registry, Engine: b.engine, Layout: layout,
+		RegistrySchema: config.RegistrySchema, GlobalSchema: config.GlobalSchema,
+		AllowOutOfOrder: config.AllowOutOfOrder,
+	}
+	rollouts := &rollout.Rollouts{
+		Waves: waves, Core: c, Engine: b.engine, Life: b.life, Logger: config.Logger,
+		MaxWorkers: config.MaxConns / 2, MigrateSpares: provisioner.MigrateSpares,
+	}
+	return &Migrator{
+		base:         b,
+		runner:       run,
+		directory:    dir,
+		middleware:   front,
+		orchestrator: &orchestrator{b, run, rollouts, provisioner, mover, deleter},
+		db:           DB{dir.router, dir.router.OpenDB()},
+		tenants:      Tenants{b, run, dir, provisioner, adopter, mover, deleter},
+		fleet:        Fleet{b, locks, run, dir, rollouts},
+	}
 }

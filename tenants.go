@@ -6,16 +6,29 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/adopt"
+	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/move"
+	"github.com/tenantmig/tenantmig/internal/policy"
+	"github.com/tenantmig/tenantmig/internal/provision"
 	"github.com/tenantmig/tenantmig/internal/registry"
-	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/schema"
+	"github.com/tenantmig/tenantmig/internal/teardown"
 )
 
 // Tenants acts on single tenants.
-type Tenants struct{ m *Migrator }
+type Tenants struct {
+	*base
+	runner      *runner
+	directory   *directory
+	provisioner *provision.Provisioner
+	adopter     *adopt.Adopter
+	mover       *move.Mover
+	deleter     *teardown.Deleter
+}
 
 // Tenants returns the handle for tenants' life cycles.
-func (m *Migrator) Tenants() Tenants { return Tenants{m} }
+func (m *Migrator) Tenants() Tenants { return m.tenants }
 
 // TenantInfo is what the registry says of a tenant.
 type TenantInfo struct {
@@ -53,13 +66,12 @@ type Attempt struct {
 	Error   string `json:"error,omitempty"`
 }
 
-func stateName(state string) string { return cmp.Or(state, "Ready") }
-
 func infoOf(row *registry.Row) TenantInfo {
 	unit := row.Unit()
 	info := TenantInfo{
-		Tenant: tenantOf(row), Status: row.Status, State: stateName(unit.State), Wave: unit.Wave, Paused: unit.Paused, Moving: row.Moving,
-		Extras: unit.Set.Extras(), CreatedAt: row.CreatedAt, BlockedBy: unit.BlockedBy, LastError: (*MigrationError)(unit.Failure),
+		Tenant: tenantOf(row), Status: string(row.Status), State: unit.State.Name(),
+		Wave: unit.Wave, Paused: unit.Paused, Moving: row.Moving, Extras: unit.Set.Extras(), CreatedAt: row.CreatedAt,
+		BlockedBy: unit.BlockedBy, LastError: (*MigrationError)(unit.Failure),
 	}
 	if unit.State == registry.Migrating {
 		info.ClaimedBy, info.ClaimedAt = unit.ClaimedBy, unit.ClaimedAt
@@ -69,19 +81,19 @@ func infoOf(row *registry.Row) TenantInfo {
 
 // Get reads a tenant from the registry. It migrates nothing.
 func (t Tenants) Get(ctx context.Context, id string) (TenantInfo, error) {
-	row, err := t.m.get(ctx, id)
+	row, err := t.registry.Tenant(ctx, id)
 	if err != nil {
 		return TenantInfo{}, err
 	}
 	info := infoOf(row)
-	move, err := t.m.registry.MoveOf(ctx, row)
+	move, err := t.registry.MoveOf(ctx, row)
 	if err != nil {
 		return info, err
 	}
 	if move != nil {
 		info.Move = new(progressOf(move))
 	}
-	attempts, err := t.m.registry.Attempts(ctx, row.Unit())
+	attempts, err := t.registry.Attempts(ctx, row.Unit())
 	for _, attempt := range attempts {
 		info.Attempts = append(info.Attempts, Attempt(attempt))
 	}
@@ -102,17 +114,21 @@ type ListOptions struct {
 
 // List returns a page of tenants in the order of their IDs.
 func (t Tenants) List(ctx context.Context, o ListOptions) ([]TenantInfo, error) {
-	switch o.Limit = cmp.Or(o.Limit, 100); {
+	o.Limit = cmp.Or(o.Limit, 100)
+	statuses := []registry.Status{"", registry.Active, registry.Suspended, registry.Deleting}
+	states := []registry.State{"", registry.Ready, registry.Pending, registry.Migrating, registry.Failed}
+	storable := func(text string) bool { return errs.Clip(text, MaxIDLength) == text }
+	switch {
 	case o.Limit < 1 || o.Limit > 1000:
-		return nil, refusef("the limit is %d; give from 1 to 1000", o.Limit)
-	case !slices.Contains([]string{"", registry.Active, registry.Suspended, registry.Deleting}, o.Status):
-		return nil, refusef("there is no status %q; use active, suspended or deleting", o.Status)
-	case !slices.Contains([]string{"", "Ready", registry.Pending, registry.Migrating, registry.Failed}, o.State):
-		return nil, refusef("there is no state %q; use Ready, Pending, Migrating or Failed", o.State)
-	case clip(o.After, MaxIDLength) != o.After || clip(o.Contains, MaxIDLength) != o.Contains:
-		return nil, refusef("the filter must be UTF-8 text of up to %d bytes", MaxIDLength)
+		return nil, errs.Refusef("the limit is %d; give from 1 to 1000", o.Limit)
+	case !slices.Contains(statuses, registry.Status(o.Status)):
+		return nil, errs.Refusef("there is no status %q; use active, suspended or deleting", o.Status)
+	case !slices.Contains(states, registry.State(o.State)):
+		return nil, errs.Refusef("there is no state %q; use Ready, Pending, Migrating or Failed", o.State)
+	case !storable(o.After) || !storable(o.Contains):
+		return nil, errs.Refusef("the filter must be UTF-8 text of up to %d bytes", MaxIDLength)
 	}
-	rows, err := t.m.registry.Tenants(ctx, registry.Filter(o))
+	rows, err := t.registry.Tenants(ctx, registry.Filter(o))
 	infos := make([]TenantInfo, len(rows))
 	for i, row := range rows {
 		infos[i] = infoOf(row)
@@ -122,88 +138,66 @@ func (t Tenants) List(ctx context.Context, o ListOptions) ([]TenantInfo, error) 
 
 // Suspend makes every instance refuse the tenant and cancel its running queries. Its data stays.
 func (t Tenants) Suspend(ctx context.Context, id string) error {
-	return t.change(id, func() error { return t.m.registry.SetStatus(ctx, id, registry.Suspended) })
+	return t.change(id, func() error { return t.registry.SetStatus(ctx, id, registry.Suspended) })
 }
 
 // Unsuspend undoes Suspend. The tenant catches up on what it missed.
 func (t Tenants) Unsuspend(ctx context.Context, id string) error {
-	return t.change(id, func() error { return t.m.registry.SetStatus(ctx, id, registry.Active) })
+	return t.change(id, func() error { return t.registry.SetStatus(ctx, id, registry.Active) })
 }
 
 // SetPlan chooses the tenant's entry in Config.Plans.
 func (t Tenants) SetPlan(ctx context.Context, id, plan string) error {
-	if err := checkPlanName(plan); err != nil {
+	if err := registry.CheckPlanName(plan); err != nil {
 		return err
 	}
-	return t.change(id, func() error { return t.m.registry.Update(ctx, id, registry.Settings{Plan: &plan}) })
-}
-
-func checkPlanName(plan string) error {
-	if plan != "" && checkID(plan) != nil {
-		return refusef("a plan's name must be plain text of up to %d bytes", MaxIDLength)
-	}
-	return nil
+	return t.change(id, func() error { return t.registry.Update(ctx, id, registry.Settings{Plan: &plan}) })
 }
 
 // SetWave places the tenant in rollouts: [CanaryWave] first, then upwards.
 func (t Tenants) SetWave(ctx context.Context, id string, wave int) error {
 	if wave < CanaryWave || wave > 1e6 {
-		return refusef("wave %d: give from 0 (canaries) to 1000000", wave)
+		return errs.Refusef("wave %d: give from 0 (canaries) to 1000000", wave)
 	}
-	if _, err := t.m.ownUnits(ctx, []string{id}); err != nil {
+	if _, err := t.registry.OwnUnitsOf(ctx, []string{id}); err != nil {
 		return err
 	}
-	return t.change(id, func() error { return t.m.registry.Update(ctx, id, registry.Settings{Wave: &wave}) })
+	return t.change(id, func() error { return t.registry.Update(ctx, id, registry.Settings{Wave: &wave}) })
 }
 
 // change runs an update that others hear of by broadcast, and this instance at once.
 func (t Tenants) change(id string, update func() error) error {
-	if err := checkID(id); err != nil {
+	if err := registry.CheckID(id); err != nil {
 		return err
 	}
 	if err := update(); err != nil {
-		return tenantError(id, err)
+		return errs.Tenant(id, err)
 	}
-	t.m.cache.forget(id)
-	t.m.recent.reached.clear()
-	t.m.recheck(id)
+	t.directory.Updated(id)
 	return nil
 }
 
 // AddExtra gives the tenant a set from Config.ExtraMigrations, and applies it.
 func (t Tenants) AddExtra(ctx context.Context, id, name string) error {
-	m := t.m
-	if err := m.checkExtras(name); err != nil {
+	if err := policy.CheckExtras(t.plan, name); err != nil {
 		return err
 	}
-	rows, err := m.ownUnits(ctx, []string{id})
+	rows, err := t.registry.OwnUnitsOf(ctx, []string{id})
 	if err != nil {
 		return err
 	}
-	defer m.cache.forget(id)
+	defer t.directory.Invalidate(id)
 	row := rows[0]
 	if !row.Set.HasTrack(name) {
-		err = m.maintain(ctx, row, func(ctx context.Context, c *claim) error {
-			if _, err := c.session.Send(ctx, append(engine.CreateHistory(row.Schema, name), protectHistory(row, name)...)...); err != nil {
+		err := t.runner.maintain(ctx, row, func(ctx context.Context, c *claim) error {
+			if _, err := c.session.Send(ctx, schema.CreateHistory(row, name)...); err != nil {
 				return err
 			}
-			return c.record(ctx, row.Set.With(name), false)
+			return c.record(ctx, registry.Advancement{To: row.Set.With(name)})
 		})
-	}
-	if err == nil {
-		err = m.complete(ctx, row, goal{lane: requestLane, suspended: true})
-	}
-	if err != nil {
-		return tenantError(id, err)
-	}
-	return nil
-}
-
-func (m *Migrator) checkExtras(names ...string) error {
-	for _, name := range names {
-		if m.plan == nil || name == source.Common || name == source.Global || m.plan.Track(name) == nil {
-			return refusef("there is no extra set %q in Config.ExtraMigrations (--extra-dir)", name)
+		if err != nil {
+			return errs.Tenant(id, err)
 		}
 	}
-	return nil
+	return errs.Tenant(id, t.runner.Complete(ctx, row, policy.Goal{Lane: policy.RequestLane, Suspended: true}))
 }

@@ -2,35 +2,43 @@ package registry
 
 import (
 	"context"
-	"errors"
 	"strconv"
 	"time"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/source"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
-// LostClaim reports the error of a statement whose claim someone else has taken over.
-func LostClaim(err error) bool {
-	pgErr, ok := errors.AsType[*pgconn.PgError](err)
-	return ok && pgErr.Code == "TM001"
-}
-
 func number(n int64) string { return strconv.FormatInt(n, 10) }
 
-// Claim returns a transaction that claims row if the SQL condition holds. Its
-// statement at ClaimReply yields -1 if not, 0 if the row or the controls have
-// changed since they were read, and else the claim's version. A controls of 0 matches any.
+// Claimant is who claims a row, and on what grounds.
+type Claimant struct {
+	// Name and PID are those of the instance and of its session's backend.
+	Name string
+	PID  uint32
+	// Locked is an SQL condition that holds if the session has the schema's lock.
+	Locked string
+	// Controls is the version of the controls that the claim was decided under, or AnyControls.
+	Controls int64
+}
+
+// AnyControls makes a claim hold whatever the controls say.
+const AnyControls = 0
+
+// Claim returns a transaction that claims row. Its statement at ClaimReply yields
+// the answer for ParseClaim.
 //
 // The claim is not flushed to disk: a crash that loses it ends its session too.
-func (r *Registry) Claim(row *Row, condition string, controls int64, by string, pid uint32) []sqltext.Statement {
+func (r *Registry) Claim(row *Row, by Claimant) []sqltext.Statement {
 	return []sqltext.Statement{
-		sqltext.Stmt("BEGIN"), sqltext.Stmt("SET LOCAL synchronous_commit = off"),
-		sqltext.Stmt("CALL "+r.quoted+".tenant_claim(NULL, "+condition+", $1, $2, $3, $4, $5, $6, $7, $8)",
-			row.ID, number(row.Serial), number(row.Version), row.Status, strconv.FormatBool(row.Paused), number(controls), by, number(int64(pid))),
+		sqltext.Stmt("BEGIN"),
+		sqltext.Stmt("SET LOCAL synchronous_commit = off"),
+		sqltext.Stmt("CALL "+r.quoted+".tenant_claim(NULL, "+by.Locked+", $1, $2, $3, $4, $5, $6, $7, $8)",
+			row.ID, number(row.Serial), number(row.Revision), string(row.Status), strconv.FormatBool(row.Paused),
+			number(by.Controls), by.Name, number(int64(by.PID))),
 		sqltext.Stmt("COMMIT"),
 	}
 }
@@ -38,26 +46,56 @@ func (r *Registry) Claim(row *Row, condition string, controls int64, by string, 
 // ClaimReply is the index of the statement of Claim's that answers.
 const ClaimReply = 2
 
-// Advance returns statements that move a claimed row to a stored set and check
-// the checksums of the files that got it there. They fail if the claim is lost.
-// The last yields the version of the controls, or 0 if the run should stop. done
-// releases the claim, and tidy says that no file is left half applied.
-func (r *Registry) Advance(row *Row, to source.Set, applied []*source.File, done, tidy bool) []sqltext.Statement {
+// ParseClaim returns the revision that a claim gave its row. It is errs.ErrBusy without
+// the lock, and errs.ErrStale if the row or the controls have changed since they were read.
+func ParseClaim(answer string) (int64, error) {
+	revision, _ := strconv.ParseInt(answer, 10, 64)
+	switch {
+	case revision < 0:
+		return 0, errs.ErrBusy
+	case revision == 0:
+		return 0, errs.ErrStale
+	}
+	return revision, nil
+}
+
+// Advancement is a step of a claimed row.
+type Advancement struct {
+	// To is a stored set, and Applied the files that got the row there.
+	To      source.Set
+	Applied []*source.File
+	// Release ends the claim.
+	Release bool
+	// NoPartialFile says that no file is left half applied.
+	NoPartialFile bool
+}
+
+// Advance returns statements that move a claimed row, and check the checksums of the
+// files. They fail if the claim is lost. The last yields the version of the controls, or StopRun.
+func (r *Registry) Advance(row *Row, a Advancement) []sqltext.Statement {
 	var track string
 	var versions, names, checksums []string
-	for _, f := range applied {
+	for _, f := range a.Applied {
 		track = f.Track
-		versions, names, checksums = append(versions, number(f.Version)), append(names, f.Name), append(checksums, f.Checksum)
+		versions = append(versions, number(f.Version))
+		names = append(names, f.Name)
+		checksums = append(checksums, f.Checksum)
 	}
 	var statements []sqltext.Statement
 	// Without files, the set changed by a rollback or a repair: others may think the tenant ready.
-	if len(applied) == 0 && to.ID() != row.Set.ID() {
-		statements = append(statements, sqltext.Stmt("SELECT pg_catalog.pg_notify($1, $2)", r.channel, newsOf(row.ID)))
+	if len(a.Applied) == 0 && a.To.ID() != row.Set.ID() {
+		notify := sqltext.Stmt("SELECT pg_catalog.pg_notify($1, $2)", r.channel, payloadOf(row.ID))
+		statements = append(statements, notify)
 	}
-	return append(statements, sqltext.Stmt("CALL "+r.quoted+".tenant_advance(NULL, $1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)",
-		row.ID, number(row.Serial), number(row.Version), row.Status, number(to.ID()), number(to.Version()),
-		track, sqltext.Array(versions), sqltext.Array(names), sqltext.Array(checksums), strconv.FormatBool(done), strconv.FormatBool(tidy)))
+	return append(statements, sqltext.Stmt(
+		"CALL "+r.quoted+".tenant_advance(NULL, $1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12)",
+		row.ID, number(row.Serial), number(row.Revision), string(row.Status), number(a.To.ID()), number(a.To.Version()),
+		track, sqltext.Array(versions), sqltext.Array(names), sqltext.Array(checksums),
+		strconv.FormatBool(a.Release), strconv.FormatBool(a.NoPartialFile)))
 }
+
+// StopRun is Advance's answer once the claim is released, or the tenant itself was paused or suspended.
+const StopRun = 0
 
 // Run runs statements from Claim or Advance on the registry's own connections,
 // for a tenant in another database. It returns the last value that they yield.
@@ -82,20 +120,24 @@ func (r *Registry) Run(ctx context.Context, statements ...sqltext.Statement) (st
 // Blocked records whom a claimed row's migration is waiting for.
 func (r *Registry) Blocked(ctx context.Context, row *Row, pids []int32) error {
 	_, err := r.exec(ctx, r.pool, `UPDATE @.tenant SET blocked_by = $3
-		WHERE id = (SELECT id FROM @.tenant WHERE id = $1 AND version = $2 FOR UPDATE SKIP LOCKED)`, row.ID, row.Version, pids)
+		WHERE id = (SELECT id FROM @.tenant WHERE id = $1 AND version = $2 FOR UPDATE SKIP LOCKED)`,
+		row.ID, row.Revision, pids)
 	return err
 }
 
-// The outcomes of an attempt, as the history of attempts shows them.
+// Outcome is how an attempt fell short. The history of attempts shows it in lower case.
+type Outcome string
+
+// The outcomes.
 const (
-	Stopped  = "stopped"
-	Retrying = "retrying"
+	OutcomeStopped  Outcome = "stopped"
+	OutcomeRetrying Outcome = "retrying"
+	OutcomeFailed   Outcome = "Failed"
 )
 
 // Ending is how a claim ends short of its goal.
 type Ending struct {
-	// Outcome is Stopped, Retrying or Failed.
-	Outcome string
+	Outcome Outcome
 	Failure *Failure
 	// Key identifies the text of the file that failed for good.
 	Key      string
@@ -115,13 +157,16 @@ func (r *Registry) release(ctx context.Context, q querier, row *Row, e Ending) (
 				state = CASE WHEN $4 = 'Failed' THEN 'Failed' WHEN schema_version = 0 THEN 'Pending' END,
 				failure = $5, last_error = $5::jsonb->>'message', blocked_by = $8,
 				failed_at = CASE WHEN $4 = 'Failed' THEN now() END,
-				failed_keys = CASE WHEN $4 = 'Failed' THEN array_remove(failed_keys, $6) || $6::text ELSE failed_keys END,
+				failed_keys = CASE WHEN $4 = 'Failed' THEN array_remove(failed_keys, $6) || $6::text
+					ELSE failed_keys END,
 				retries = CASE WHEN $4 = 'retrying' THEN retries + 1 ELSE 0 END, retry_at = now() + $7
 			WHERE id = $1 AND serial = $2 AND version = $3 RETURNING *)
-		INSERT INTO @.tenant_attempt SELECT serial, claims % 10, claimed_by, claimed_at, now(), schema_version, lower($4), last_error FROM released
+		INSERT INTO @.tenant_attempt
+		SELECT serial, claims % 10, claimed_by, claimed_at, now(), schema_version, lower($4), last_error FROM released
 		ON CONFLICT (serial, slot) DO UPDATE SET instance = excluded.instance, started_at = excluded.started_at,
-			finished_at = excluded.finished_at, reached = excluded.reached, outcome = excluded.outcome, error = excluded.error
-		RETURNING 1`, row.ID, row.Serial, row.Version, e.Outcome, e.Failure, e.Key, e.RetryIn, e.Blockers)
+			finished_at = excluded.finished_at, reached = excluded.reached,
+			outcome = excluded.outcome, error = excluded.error
+		RETURNING 1`, row.ID, row.Serial, row.Revision, e.Outcome, e.Failure, e.Key, e.RetryIn, e.Blockers)
 	return n > 0, err
 }
 
@@ -133,30 +178,46 @@ type Tally struct {
 	Policy
 }
 
+// tallySQL counts the failures on the keys $1 since the plan $2 was deployed or resumed.
+// A key is a track, a version and a text. Those that passed the worst file count as tried.
+const tallySQL = `SELECT f.n, f.n + passed.n, f.worst, c.min_failures, c.failure_rate, c.soak
+	FROM @.tenant_control c,
+	LATERAL (SELECT greatest(c.resumed_at, (SELECT started_at FROM @.tenant_rollout WHERE plan_id = $2)) AS since) s,
+	LATERAL (
+		SELECT count(*) AS n,
+			coalesce(mode() WITHIN GROUP (ORDER BY failed_keys[cardinality(failed_keys)]), '') AS worst
+		FROM @.tenant
+		WHERE state = 'Failed' AND failed_at > since AND failed_keys[cardinality(failed_keys)] = ANY ($1)
+			AND status IN ('active', 'suspended', 'system')) f,
+	LATERAL (
+		SELECT count(*) AS n FROM @.tenant
+		WHERE migrated_at > since AND state IS DISTINCT FROM 'Failed' AND set_id = ANY (ARRAY(
+			SELECT id FROM @.tenant_set
+			WHERE versions->split_part(worst, '/', 1) @> nullif(split_part(worst, '/', 2), '')::jsonb))) passed`
+
 // Fail ends a claim with a permanent failure. Unless the plan's rollout is
 // halted already, it then halts it if judge gives a key and a reason, and
 // returns that reason. Failures take turns here, so none slips past the count.
-func (r *Registry) Fail(ctx context.Context, row *Row, e Ending, plan *source.Plan, judge func(Tally) (key, reason string)) (halt string, err error) {
+func (r *Registry) Fail(
+	ctx context.Context, row *Row, e Ending, plan *source.Plan, judge func(Tally) (key, reason string),
+) (halt string, err error) {
 	err = r.inTx(ctx, func(tx pgx.Tx) error {
-		halted, err := one(ctx, r, tx, pgx.RowTo[bool], "SELECT halts ?| $1 FROM @.tenant_control FOR UPDATE", plan.Keys())
+		halted, err := one(ctx, r, tx, pgx.RowTo[bool],
+			"SELECT halts ?| $1 FROM @.tenant_control FOR UPDATE", plan.Keys())
 		if err != nil {
 			return err
 		}
-		if released, err := r.release(ctx, tx, row, e); err != nil || !released || halted {
+		released, err := r.release(ctx, tx, row, e)
+		if err != nil || !released || halted {
 			return err
 		}
-		// A key is a track, a version and a text. Those that passed that file count as tried.
-		tally, err := one(ctx, r, tx, pgx.RowToStructByPos[Tally], `SELECT f.n, f.n + passed.n, f.worst, c.min_failures, c.failure_rate, c.soak FROM @.tenant_control c,
-			LATERAL (SELECT greatest(c.resumed_at, (SELECT started_at FROM @.tenant_rollout WHERE plan_id = $2)) AS since) s,
-			LATERAL (SELECT count(*) AS n, coalesce(mode() WITHIN GROUP (ORDER BY failed_keys[cardinality(failed_keys)]), '') AS worst FROM @.tenant
-				WHERE state = 'Failed' AND failed_at > since AND failed_keys[cardinality(failed_keys)] = ANY ($1) AND status IN ('active', 'suspended', 'system')) f,
-			LATERAL (SELECT count(*) AS n FROM @.tenant WHERE migrated_at > since AND state IS DISTINCT FROM 'Failed' AND set_id = ANY (ARRAY(
-				SELECT id FROM @.tenant_set WHERE versions->split_part(worst, '/', 1) @> nullif(split_part(worst, '/', 2), '')::jsonb))) passed`, plan.Keys(), plan.ID())
+		tally, err := one(ctx, r, tx, pgx.RowToStructByPos[Tally], tallySQL, plan.Keys(), plan.ID())
 		if err != nil {
 			return err
 		}
 		var key string
-		if key, halt = judge(tally); halt == "" {
+		key, halt = judge(tally)
+		if halt == "" {
 			return nil
 		}
 		return r.setControls(ctx, tx, "halts = halts || jsonb_build_object($2::text, $3::text)", key, halt)

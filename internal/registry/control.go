@@ -41,9 +41,26 @@ type Instance struct {
 	Set   source.Set `json:"-"`
 }
 
+// forgottenAfter is how many seconds overdue an instance counts as gone even
+// though nobody has removed it, as when the whole service was down.
+const forgottenAfter = 600
+
+// Lacking returns the running instances whose build does not have f.
+func (c *Controls) Lacking(f *source.File) []Instance {
+	var builds []Instance
+	for _, instance := range c.Instances {
+		running := instance.SetID != nil && instance.Overdue < forgottenAfter
+		if running && !instance.Set.Has(f.Track, f.Version) {
+			builds = append(builds, instance)
+		}
+	}
+	return builds
+}
+
 const selectControls = `SELECT version, coalesce(paused, ''), halts, min_failures, failure_rate, soak,
 	(SELECT coalesce(json_agg(i ORDER BY started_at), '[]') FROM
-		(SELECT id, name, servers, started_at, extract(epoch FROM now() - expires_at) AS overdue, set_id FROM @.tenant_instance) i)
+		(SELECT id, name, servers, started_at, extract(epoch FROM now() - expires_at) AS overdue, set_id
+		FROM @.tenant_instance) i)
 	FROM @.tenant_control`
 
 // Controls reads the controls.
@@ -63,7 +80,8 @@ func (r *Registry) controls(ctx context.Context, q querier, sql string, args ...
 
 // setControls changes the controls and tells every instance. args start at $2.
 func (r *Registry) setControls(ctx context.Context, q querier, set string, args ...any) error {
-	_, err := r.exec(ctx, q, "UPDATE @.tenant_control SET version = version + 1, "+set+" RETURNING pg_notify($1, '"+ControlsChanged+"')",
+	_, err := r.exec(ctx, q,
+		"UPDATE @.tenant_control SET version = version + 1, "+set+" RETURNING pg_notify($1, '"+ControlsChanged+"')",
 		append([]any{r.channel}, args...)...)
 	return err
 }
@@ -86,7 +104,8 @@ func (r *Registry) Resume(ctx context.Context) error {
 
 // SetPolicy replaces the policy.
 func (r *Registry) SetPolicy(ctx context.Context, p Policy) error {
-	return r.setControls(ctx, r.pool, "min_failures = $2, failure_rate = $3, soak = $4", p.MinFailures, p.FailureRate, p.Soak)
+	return r.setControls(ctx, r.pool, "min_failures = $2, failure_rate = $3, soak = $4",
+		p.MinFailures, p.FailureRate, p.Soak)
 }
 
 // SetPaused pauses or resumes one schema.
@@ -95,36 +114,52 @@ func (r *Registry) SetPaused(ctx context.Context, id string, paused bool) error 
 }
 
 // Join enters an instance, which counts as running until it expires. plan is nil for a tool.
-func (r *Registry) Join(ctx context.Context, id, name string, servers []string, plan *source.Plan, life time.Duration) error {
+func (r *Registry) Join(
+	ctx context.Context, id, name string, servers []string, plan *source.Plan, life time.Duration,
+) error {
 	var setID *int64
 	if plan != nil {
 		if err := r.Store(ctx, plan.Set()); err != nil {
 			return err
 		}
 		setID = new(plan.Set().ID())
-		if _, err := r.exec(ctx, r.pool, "INSERT INTO @.tenant_rollout VALUES ($1) ON CONFLICT DO NOTHING", plan.ID()); err != nil {
+		_, err := r.exec(ctx, r.pool, "INSERT INTO @.tenant_rollout VALUES ($1) ON CONFLICT DO NOTHING", plan.ID())
+		if err != nil {
 			return err
 		}
 	}
-	_, err := r.exec(ctx, r.pool, `WITH joined AS (INSERT INTO @.tenant_instance VALUES ($1, $2, $3, $5, now(), now() + $4) ON CONFLICT DO NOTHING)
+	_, err := r.exec(ctx, r.pool, `WITH joined AS (
+			INSERT INTO @.tenant_instance VALUES ($1, $2, $3, $5, now(), now() + $4) ON CONFLICT DO NOTHING)
 		UPDATE @.tenant_control SET version = version + 1`, id, name, setID, life, servers)
 	return err
 }
 
 // WaitedFor adds to the keys of the contract files that a plan's instances have done without, and returns them all.
 func (r *Registry) WaitedFor(ctx context.Context, plan *source.Plan, keys []string) ([]string, error) {
-	return one(ctx, r, r.pool, pgx.RowTo[[]string], `UPDATE @.tenant_rollout SET waited_for = ARRAY(SELECT DISTINCT unnest(waited_for || $2::text[]))
+	return one(ctx, r, r.pool, pgx.RowTo[[]string], `UPDATE @.tenant_rollout
+		SET waited_for = ARRAY(SELECT DISTINCT unnest(waited_for || $2::text[]))
 		WHERE plan_id = $1 RETURNING waited_for`, plan.ID(), keys)
 }
 
 // Beat renews an instance and reads the controls, in one statement on its own connection.
 func (r *Registry) Beat(ctx context.Context, conn *pgx.Conn, id string, life time.Duration) (*Controls, error) {
-	return r.controls(ctx, conn, "WITH beat AS (UPDATE @.tenant_instance SET expires_at = now() + $2 WHERE id = $1) "+selectControls, id, life)
+	return r.controls(ctx, conn,
+		"WITH beat AS (UPDATE @.tenant_instance SET expires_at = now() + $2 WHERE id = $1) "+selectControls, id, life)
 }
 
-// Leave removes instances. Unless force is set, it spares those that have renewed.
-func (r *Registry) Leave(ctx context.Context, ids []string, force bool) error {
-	_, err := r.exec(ctx, r.pool, `WITH gone AS (DELETE FROM @.tenant_instance WHERE id = ANY ($1) AND ($2 OR expires_at < now()) RETURNING 1)
-		UPDATE @.tenant_control SET version = version + 1 WHERE EXISTS (SELECT FROM gone)`, ids, force)
+// Leave removes an instance.
+func (r *Registry) Leave(ctx context.Context, id string) error {
+	return r.removeInstances(ctx, []string{id}, "true")
+}
+
+// RemoveOverdue removes instances, except those that have renewed.
+func (r *Registry) RemoveOverdue(ctx context.Context, ids []string) error {
+	return r.removeInstances(ctx, ids, "expires_at < now()")
+}
+
+func (r *Registry) removeInstances(ctx context.Context, ids []string, condition string) error {
+	_, err := r.exec(ctx, r.pool, `WITH gone AS (
+			DELETE FROM @.tenant_instance WHERE id = ANY ($1) AND `+condition+` RETURNING 1)
+		UPDATE @.tenant_control SET version = version + 1 WHERE EXISTS (SELECT FROM gone)`, ids)
 	return err
 }

@@ -5,8 +5,9 @@ import (
 	"errors"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
@@ -17,38 +18,46 @@ var (
 	ErrEnough = errors.New("there are enough spares")
 )
 
-// Place enters a row on the candidate server that has fewest of its isolation,
-// unless that has limit already. If spares is not 0, it does so only while there
-// are fewer spares than that. Callers take turns, so neither bound is overshot.
-func (r *Registry) Place(ctx context.Context, row *Row, candidates []string, limit, spares int) error {
+// Placement bounds where a row may go. A limit of 0 is none.
+type Placement struct {
+	Servers []string
+	// MaxSchemas is for each server's rows of the same isolation, and MaxSpares for the fleet's spares.
+	MaxSchemas, MaxSpares int
+}
+
+// Place enters a row on the server that has fewest of its isolation. Callers
+// take turns, so neither limit is overshot.
+func (r *Registry) Place(ctx context.Context, row *Row, where Placement) error {
 	if err := r.Store(ctx, row.Set); err != nil {
 		return err
 	}
-	if len(candidates) == 1 && limit == 0 && spares == 0 {
-		row.Server = candidates[0]
+	if len(where.Servers) == 1 && where.MaxSchemas == 0 && where.MaxSpares == 0 {
+		row.Server = where.Servers[0]
 		_, err := r.insert(ctx, r.pool, row)
 		return err
 	}
 	return r.inTx(ctx, func(tx pgx.Tx) error {
-		if _, err := r.exec(ctx, tx, "SELECT pg_advisory_xact_lock(1953327463, 2)"); err != nil {
+		if _, err := r.exec(ctx, tx, placementLock); err != nil {
 			return err
 		}
-		have, err := one(ctx, r, tx, pgx.RowTo[int], "SELECT count(*) FROM @.tenant WHERE status NOT IN ('active', 'suspended') AND status = 'spare'")
+		spares, err := one(ctx, r, tx, pgx.RowTo[int],
+			"SELECT count(*) FROM @.tenant WHERE status NOT IN ('active', 'suspended') AND status = 'spare'")
 		if err != nil {
 			return err
 		}
-		if spares > 0 && have >= spares {
+		if where.MaxSpares > 0 && spares >= where.MaxSpares {
 			return ErrEnough
 		}
 		emptiest, err := one(ctx, r, tx, pgx.RowToStructByPos[struct {
 			Server  string
 			Schemas int
-		}], `SELECT name, count(t.id) FROM unnest($1::text[]) name LEFT JOIN @.tenant t ON t.server = name AND t.isolation = $2 AND t.status <> 'system'
-			GROUP BY name ORDER BY 2, name <> 'default', name LIMIT 1`, candidates, row.Isolation)
+		}], `SELECT name, count(t.id) FROM unnest($1::text[]) name
+			LEFT JOIN @.tenant t ON t.server = name AND t.isolation = $2 AND t.status <> 'system'
+			GROUP BY name ORDER BY 2, name <> 'default', name LIMIT 1`, where.Servers, row.Isolation)
 		if err != nil {
 			return err
 		}
-		if limit > 0 && emptiest.Schemas >= limit {
+		if where.MaxSchemas > 0 && emptiest.Schemas >= where.MaxSchemas {
 			return ErrFull
 		}
 		row.Server = emptiest.Server
@@ -57,37 +66,43 @@ func (r *Registry) Place(ctx context.Context, row *Row, candidates []string, lim
 	})
 }
 
+// placementLock is "tmig", 2. Builds must agree on it.
+const placementLock = "SELECT pg_advisory_xact_lock(1953327463, 2)"
+
 // TakeSpare turns an idle spare into the tenant that row describes, in one
-// statement. It returns ErrNotFound if there is no spare, or the ID is taken.
+// statement. It returns errs.ErrNotFound if there is no spare, or the ID is taken.
 func (r *Registry) TakeSpare(ctx context.Context, row *Row, server string, up []string) (*Row, error) {
-	taken, err := r.row(ctx, `UPDATE @.tenant t SET id = $1, status = 'active', plan = $2, wave = $3, version = version + 1,
-			created_at = now(), migrated_at = NULL
-		WHERE id = (SELECT id FROM @.tenant WHERE status NOT IN ('active', 'suspended') AND status = 'spare' AND state IS NULL
+	taken, err := r.row(ctx, `UPDATE @.tenant t SET id = $1, status = 'active', plan = $2, wave = $3,
+			version = version + 1, created_at = now(), migrated_at = NULL
+		WHERE id = (SELECT id FROM @.tenant
+				WHERE status NOT IN ('active', 'suspended') AND status = 'spare' AND state IS NULL
 				AND (role_name <> '') = $4 AND $5 IN ('', server) AND server = ANY ($6)
 				ORDER BY schema_version DESC LIMIT 1 FOR UPDATE SKIP LOCKED)
 			AND NOT EXISTS (SELECT FROM @.tenant WHERE id = $1)
 		RETURNING `+rowColumns, row.ID, row.Plan, row.Wave, row.Role != "", server, up)
-	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Code == "23505" {
-		return nil, ErrNotFound
+	if sqlstate.Is(err, sqlstate.UniqueViolation) {
+		return nil, errs.ErrNotFound
 	}
 	return taken, err
 }
 
 // BeginDelete marks a tenant as being deleted, which voids any claim on it.
 func (r *Registry) BeginDelete(ctx context.Context, row *Row) error {
-	return r.change(ctx, r.pool, row.ID, "status = 'deleting', state = NULL, retries = 0, version = version + 1", "serial = $4 AND NOT moving", row.Serial)
+	return r.change(ctx, r.pool, row.ID, "status = 'deleting', state = NULL, retries = 0, version = version + 1",
+		"serial = $4 AND NOT moving", row.Serial)
 }
 
 // Remove deletes a row and its attempts.
 func (r *Registry) Remove(ctx context.Context, row *Row) error {
-	_, err := r.exec(ctx, r.pool, `WITH attempts AS (DELETE FROM @.tenant_attempt WHERE serial = $2), moves AS (DELETE FROM @.tenant_move WHERE serial = $2)
+	_, err := r.exec(ctx, r.pool, `WITH attempts AS (DELETE FROM @.tenant_attempt WHERE serial = $2),
+			moves AS (DELETE FROM @.tenant_move WHERE serial = $2)
 		DELETE FROM @.tenant WHERE id = $1 AND serial = $2`, row.ID, row.Serial)
 	return err
 }
 
-// Chores returns the tenants that are being deleted or moved.
-func (r *Registry) Chores(ctx context.Context) ([]*Row, error) {
-	return r.rows(ctx, "SELECT "+rowColumns+` FROM @.tenant t WHERE id IN (
+// InMaintenance returns the tenants that are being deleted or moved.
+func (r *Registry) InMaintenance(ctx context.Context) ([]*Row, error) {
+	return r.rows(ctx, selectRows+`WHERE id IN (
 		SELECT id FROM @.tenant WHERE status NOT IN ('active', 'suspended') AND status = 'deleting'
 		UNION ALL SELECT tenant_id FROM @.tenant_move WHERE step NOT IN ('done', 'undone'))`)
 }
@@ -98,5 +113,6 @@ func (r *Registry) Admit() string { return r.quoted + ".tenant_admit" }
 
 // Drain returns a statement that waits for the transactions that Admit let in.
 func Drain(serial int64) sqltext.Statement {
-	return sqltext.Stmt("SELECT pg_catalog.pg_advisory_xact_lock(1953327464, ($1::bigint % 2147483647)::int)", number(serial))
+	return sqltext.Stmt("SELECT pg_catalog.pg_advisory_xact_lock(1953327464, ($1::bigint % 2147483647)::int)",
+		number(serial))
 }

@@ -8,15 +8,18 @@ import (
 	"github.com/jackc/pgx/v5"
 )
 
+// MoveStep is how far a move has come.
+type MoveStep string
+
 // The steps of a move. Up to Verifying it can be undone; from Dropping on it can only be finished.
 const (
-	Preparing = "preparing"
-	Copying   = "copying"
-	Verifying = "verifying"
-	Dropping  = "dropping"
-	Done      = "done"
-	Undoing   = "undoing"
-	Undone    = "undone"
+	Preparing MoveStep = "preparing"
+	Copying   MoveStep = "copying"
+	Verifying MoveStep = "verifying"
+	Dropping  MoveStep = "dropping"
+	Done      MoveStep = "done"
+	Undoing   MoveStep = "undoing"
+	Undone    MoveStep = "undone"
 )
 
 // ErrMoveTaken reports that another process has undone or finished the move.
@@ -25,18 +28,21 @@ var ErrMoveTaken = errors.New("another process has taken over the move")
 // Move is a row of the move table. OtherID is unique to the move, so every
 // change names it, and a mover that was taken for dead changes nothing.
 type Move struct {
-	Serial                                     int64
-	TenantID, Step, OtherID, Server, Isolation string
-	KeepSource                                 bool
-	Table                                      string
-	TablesDone, Tables                         int
-	Bytes                                      int64
-	Error                                      string
-	StartedAt, UpdatedAt                       time.Time
+	Serial               int64
+	TenantID             string
+	Step                 MoveStep
+	OtherID, Server      string
+	Isolation            Isolation
+	KeepSource           bool
+	Table                string
+	TablesDone, Tables   int
+	Bytes                int64
+	Error                string
+	StartedAt, UpdatedAt time.Time
 }
 
-const selectMoves = `SELECT serial, tenant_id, step, other_id, server, isolation, keep_source, table_name, tables_done, tables, bytes, error,
-	started_at, updated_at FROM @.tenant_move `
+const selectMoves = `SELECT serial, tenant_id, step, other_id, server, isolation, keep_source,
+	table_name, tables_done, tables, bytes, error, started_at, updated_at FROM @.tenant_move `
 
 // MoveOf returns a tenant's last move, or nil.
 func (r *Registry) MoveOf(ctx context.Context, row *Row) (*Move, error) {
@@ -49,7 +55,8 @@ func (r *Registry) MoveOf(ctx context.Context, row *Row) (*Move, error) {
 
 // Moves returns the moves under way.
 func (r *Registry) Moves(ctx context.Context) ([]*Move, error) {
-	return list(ctx, r, r.pool, pgx.RowToAddrOfStructByPos[Move], selectMoves+"WHERE step NOT IN ('done', 'undone') ORDER BY started_at")
+	return list(ctx, r, r.pool, pgx.RowToAddrOfStructByPos[Move],
+		selectMoves+"WHERE step NOT IN ('done', 'undone') ORDER BY started_at")
 }
 
 // BeginMove marks an unclaimed tenant as moving, which keeps claims away, and
@@ -60,7 +67,8 @@ func (r *Registry) BeginMove(ctx context.Context, row, target *Row, keepSource b
 	}
 	return r.inTx(ctx, func(tx pgx.Tx) error {
 		err := r.change(ctx, tx, row.ID, "moving = true, version = version + 1",
-			"serial = $4 AND version = $5 AND NOT moving AND state IS NULL AND status IN ('active', 'suspended')", row.Serial, row.Version)
+			"serial = $4 AND version = $5 AND NOT moving AND state IS NULL AND status IN ('active', 'suspended')",
+			row.Serial, row.Revision)
 		if err != nil {
 			return err
 		}
@@ -70,16 +78,19 @@ func (r *Registry) BeginMove(ctx context.Context, row, target *Row, keepSource b
 		if _, err := r.exec(ctx, tx, "DELETE FROM @.tenant_move WHERE serial = $1", row.Serial); err != nil {
 			return err
 		}
-		_, err = r.exec(ctx, tx, "INSERT INTO @.tenant_move (serial, tenant_id, step, other_id, server, isolation, keep_source) VALUES ($1, $2, 'preparing', $3, $4, $5, $6)",
+		_, err = r.exec(ctx, tx, `INSERT INTO @.tenant_move
+				(serial, tenant_id, step, other_id, server, isolation, keep_source)
+			VALUES ($1, $2, 'preparing', $3, $4, $5, $6)`,
 			row.Serial, row.ID, target.ID, target.Server, target.Isolation, keepSource)
 		return err
 	})
 }
 
 // step takes a move from one of the given steps to another, together with whatever then does.
-func (r *Registry) step(ctx context.Context, move *Move, from []string, to string, then func(pgx.Tx) error) error {
+func (r *Registry) step(ctx context.Context, move *Move, from []MoveStep, to MoveStep, then func(pgx.Tx) error) error {
 	err := r.inTx(ctx, func(tx pgx.Tx) error {
-		n, err := r.exec(ctx, tx, `UPDATE @.tenant_move SET step = $4, table_name = $5, tables_done = $6, tables = $7, bytes = $8, error = $9, updated_at = now()
+		n, err := r.exec(ctx, tx, `UPDATE @.tenant_move
+			SET step = $4, table_name = $5, tables_done = $6, tables = $7, bytes = $8, error = $9, updated_at = now()
 			WHERE serial = $1 AND other_id = $2 AND step = ANY ($3) RETURNING 1`,
 			move.Serial, move.OtherID, from, to, move.Table, move.TablesDone, move.Tables, move.Bytes, move.Error)
 		switch {
@@ -100,12 +111,14 @@ func (r *Registry) step(ctx context.Context, move *Move, from []string, to strin
 
 // FenceMove tells every instance that the tenant is unavailable.
 func (r *Registry) FenceMove(ctx context.Context, move *Move) error {
-	return r.step(ctx, move, []string{Preparing}, Copying, func(tx pgx.Tx) error { return r.change(ctx, tx, move.TenantID, "fenced = true", "true") })
+	return r.step(ctx, move, []MoveStep{Preparing}, Copying, func(tx pgx.Tx) error {
+		return r.change(ctx, tx, move.TenantID, "fenced = true", "true")
+	})
 }
 
 // ReportMove stores how far the copy has come. step is Copying or Verifying.
-func (r *Registry) ReportMove(ctx context.Context, move *Move, step string) error {
-	return r.step(ctx, move, []string{Copying, Verifying}, step, nil)
+func (r *Registry) ReportMove(ctx context.Context, move *Move, step MoveStep) error {
+	return r.step(ctx, move, []MoveStep{Copying, Verifying}, step, nil)
 }
 
 // Flip gives the tenant its target, in one step. The other row then stands for
@@ -115,32 +128,38 @@ func (r *Registry) Flip(ctx context.Context, move *Move, source, target *Row, fe
 	if move.KeepSource {
 		status = Kept
 	}
-	return r.step(ctx, move, []string{Verifying}, Dropping, func(tx pgx.Tx) error {
-		_, err := r.exec(ctx, tx, `UPDATE @.tenant SET status = $2, schema_name = $3, server = $4, database = $5, isolation = $6, role_name = $7,
-			set_id = NULL, state = NULL, version = version + 1 WHERE id = $1`, move.OtherID, status, fenced, source.Server, source.Database, source.Isolation, source.Role)
+	return r.step(ctx, move, []MoveStep{Verifying}, Dropping, func(tx pgx.Tx) error {
+		_, err := r.exec(ctx, tx, `UPDATE @.tenant
+			SET status = $2, schema_name = $3, server = $4, database = $5, isolation = $6, role_name = $7,
+				set_id = NULL, state = NULL, version = version + 1
+			WHERE id = $1`,
+			move.OtherID, status, fenced, source.Server, source.Database, source.Isolation, source.Role)
 		if err != nil {
 			return err
 		}
 		return r.change(ctx, tx, move.TenantID,
-			"schema_name = $4, server = $5, database = $6, isolation = $7, role_name = $8, moving = false, fenced = false, version = version + 1", "true",
+			`schema_name = $4, server = $5, database = $6, isolation = $7, role_name = $8,
+				moving = false, fenced = false, version = version + 1`, "true",
 			target.Schema, target.Server, target.Database, target.Isolation, target.Role)
 	})
 }
 
 // FinishMove records that the source is gone, or kept.
 func (r *Registry) FinishMove(ctx context.Context, move *Move) error {
-	return r.step(ctx, move, []string{Dropping, Done}, Done, nil)
+	return r.step(ctx, move, []MoveStep{Dropping, Done}, Done, nil)
 }
 
 // BeginUndo rules out the flip. It fails with ErrMoveTaken if that has happened.
 func (r *Registry) BeginUndo(ctx context.Context, move *Move) error {
-	return r.step(ctx, move, []string{Preparing, Copying, Verifying, Undoing}, Undoing, nil)
+	return r.step(ctx, move, []MoveStep{Preparing, Copying, Verifying, Undoing}, Undoing, nil)
 }
 
 // FinishUndo returns the tenant to service, and leaves the target to be deleted.
 func (r *Registry) FinishUndo(ctx context.Context, move *Move) error {
-	return r.step(ctx, move, []string{Undoing}, Undone, func(tx pgx.Tx) error {
-		_, err := r.exec(ctx, tx, "UPDATE @.tenant SET status = 'deleting', set_id = NULL, state = NULL, retries = 0, version = version + 1 WHERE id = $1", move.OtherID)
+	return r.step(ctx, move, []MoveStep{Undoing}, Undone, func(tx pgx.Tx) error {
+		_, err := r.exec(ctx, tx, `UPDATE @.tenant
+			SET status = 'deleting', set_id = NULL, state = NULL, retries = 0, version = version + 1
+			WHERE id = $1`, move.OtherID)
 		if err != nil {
 			return err
 		}

@@ -25,7 +25,7 @@ func TestPickingAmongFiftyThousandRowsReadsFewPages(t *testing.T) {
 	}
 	db.Exec(`ALTER TABLE global.tenant SET (autovacuum_enabled = off);
 		INSERT INTO global.tenant (id, schema_name, set_id, size_class) SELECT i, i, (i % 2), i % 20 FROM generate_series(1, 50000) i`)
-	want := Want{Sets: []int64{0}, Keys: []string{"k"}, Statuses: []string{Active, System}, Servers: []string{"default"}}
+	want := Want{Sets: []int64{0}, Keys: []string{"k"}, Statuses: []Status{Active, System}, Servers: []string{"default"}}
 	for _, statistics := range []string{"SELECT", "ANALYZE global.tenant"} {
 		db.Exec(statistics)
 		rows, _ := db.Pool.Query(ctx, r.sql("EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) "+pickSQL), want.args(1, 4, []string{"2"})...)

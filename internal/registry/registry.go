@@ -3,7 +3,6 @@ package registry
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"hash/fnv"
 	"strings"
@@ -11,10 +10,10 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
@@ -41,6 +40,9 @@ func New(pool *pgxpool.Pool, schema string, timeout time.Duration) *Registry {
 	}
 }
 
+// Pool returns the connections to the registry's database.
+func (r *Registry) Pool() *pgxpool.Pool { return r.pool }
+
 // sql puts the registry's schema where the text has "@.".
 func (r *Registry) sql(text string) string { return strings.ReplaceAll(text, "@.", r.quoted+".") }
 
@@ -50,7 +52,9 @@ type querier interface {
 }
 
 // list runs a query on q and returns its rows as scan makes them.
-func list[T any](ctx context.Context, r *Registry, q querier, scan pgx.RowToFunc[T], sql string, args ...any) ([]T, error) {
+func list[T any](
+	ctx context.Context, r *Registry, q querier, scan pgx.RowToFunc[T], sql string, args ...any,
+) ([]T, error) {
 	ctx, cancel := context.WithTimeout(ctx, r.timeout)
 	defer cancel()
 	rows, err := q.Query(ctx, r.sql(sql), args...)
@@ -58,14 +62,16 @@ func list[T any](ctx context.Context, r *Registry, q querier, scan pgx.RowToFunc
 	if err == nil {
 		all, err = pgx.CollectRows(rows, scan)
 	}
-	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Code == "42P01" {
+	if sqlstate.Is(err, sqlstate.UndefinedTable) {
 		return nil, ErrNotInstalled
 	}
 	return all, err
 }
 
 // one is list for the first row. Without a row it returns pgx.ErrNoRows.
-func one[T any](ctx context.Context, r *Registry, q querier, scan pgx.RowToFunc[T], sql string, args ...any) (T, error) {
+func one[T any](
+	ctx context.Context, r *Registry, q querier, scan pgx.RowToFunc[T], sql string, args ...any,
+) (T, error) {
 	rows, err := list(ctx, r, q, scan, sql, args...)
 	if err == nil && len(rows) > 0 {
 		return rows[0], nil
@@ -94,7 +100,9 @@ func (r *Registry) Store(ctx context.Context, set source.Set) error {
 	if _, ok := r.cachedSet(set.ID()); ok {
 		return nil
 	}
-	if _, err := r.exec(ctx, r.pool, "INSERT INTO @.tenant_set VALUES ($1, $2) ON CONFLICT DO NOTHING", set.ID(), set.Versions()); err != nil {
+	_, err := r.exec(ctx, r.pool, "INSERT INTO @.tenant_set VALUES ($1, $2) ON CONFLICT DO NOTHING",
+		set.ID(), set.Versions())
+	if err != nil {
 		return err
 	}
 	r.cacheSet(set)
@@ -106,7 +114,8 @@ func (r *Registry) set(ctx context.Context, id int64) (source.Set, error) {
 	if set, ok := r.cachedSet(id); ok {
 		return set, nil
 	}
-	versions, err := one(ctx, r, r.pool, pgx.RowTo[map[string][]int64], "SELECT versions FROM @.tenant_set WHERE id = $1", id)
+	versions, err := one(ctx, r, r.pool, pgx.RowTo[map[string][]int64],
+		"SELECT versions FROM @.tenant_set WHERE id = $1", id)
 	if err != nil {
 		return source.Set{}, fmt.Errorf("read migration set %d: %w", id, err)
 	}
@@ -134,7 +143,8 @@ func (r *Registry) SetsInUse(ctx context.Context) ([]source.Set, error) {
 	ids, err := list(ctx, r, r.pool, pgx.RowTo[int64], `WITH RECURSIVE used (id) AS (
 			(SELECT set_id FROM @.tenant ORDER BY set_id LIMIT 1)
 			UNION ALL
-			SELECT (SELECT set_id FROM @.tenant WHERE set_id > used.id ORDER BY set_id LIMIT 1) FROM used WHERE used.id IS NOT NULL)
+			SELECT (SELECT set_id FROM @.tenant WHERE set_id > used.id ORDER BY set_id LIMIT 1)
+			FROM used WHERE used.id IS NOT NULL)
 		SELECT id FROM used WHERE id IS NOT NULL`)
 	sets := make([]source.Set, len(ids))
 	for i := 0; i < len(ids) && err == nil; i++ {

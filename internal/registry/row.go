@@ -1,40 +1,68 @@
 package registry
 
 import (
-	"context"
-	"errors"
+	"fmt"
+	"strings"
 	"time"
-
-	"github.com/jackc/pgx/v5"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
+	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/source"
 )
 
-// The values of a row's state. Available is NULL in the table.
+// State is where a row's migration stands.
+type State string
+
+// The states. Available is NULL in the table.
 const (
-	Available = ""
-	Pending   = "Pending"
-	Migrating = "Migrating"
-	Failed    = "Failed"
+	Available State = ""
+	Pending   State = "Pending"
+	Migrating State = "Migrating"
+	Failed    State = "Failed"
 )
 
-// The values of a row's status. The last four mark the library's own schemas.
+// Ready is what people are told for Available.
+const Ready = "Ready"
+
+// Name returns the state as people are told it.
+func (s State) Name() string {
+	if s == Available {
+		return Ready
+	}
+	return string(s)
+}
+
+// Status is where a row stands in its life cycle.
+type Status string
+
+// The statuses. The last four mark the library's own schemas.
 const (
-	Active    = "active"
-	Suspended = "suspended"
-	Deleting  = "deleting"
-	System    = "system"
-	Spare     = "spare"
-	Staging   = "staging"
-	Kept      = "kept"
+	Active    Status = "active"
+	Suspended Status = "suspended"
+	Deleting  Status = "deleting"
+	System    Status = "system"
+	Spare     Status = "spare"
+	Staging   Status = "staging"
+	Kept      Status = "kept"
 )
 
-// The values of a row's isolation.
+// Isolation is how a row's data is kept apart from the others'.
+type Isolation string
+
+// The kinds of isolation.
 const (
-	OwnSchema    = "schema"
-	OwnDatabase  = "database"
-	SharedTables = "shared"
+	OwnSchema    Isolation = "schema"
+	OwnDatabase  Isolation = "database"
+	SharedTables Isolation = "shared"
+)
+
+// The waves of a rollout that have a meaning. Lower numbers go first.
+const (
+	GlobalWave  = -1
+	CanaryWave  = 0
+	DefaultWave = 1
 )
 
 // The IDs of the two system rows.
@@ -43,27 +71,37 @@ const (
 	SharedID = " shared tables"
 )
 
-// ErrNotFound reports an ID that is not in the registry.
-var ErrNotFound = errors.New("no such tenant")
-
 // Row is a row of the tenant table. The migration file explains the columns.
 type Row struct {
-	ID, Schema, State, Status, Plan, Isolation, Role string
-	cluster.Place
-	SchemaVersion, Version, Serial      int64
-	Wave, Retries                       int
-	Fresh, Tidy, Paused, Moving, Fenced bool
-	CreatedAt, ClaimedAt                time.Time
-	ClaimedBy                           string
-	BlockedBy                           []int32
-	Failure                             *Failure
-	FailedKeys                          []string
-	// RetryIn is what remains of the pause after a transient error.
-	RetryIn time.Duration
+	ID     string
+	Serial int64
+	Status Status
+	Plan   string
 
-	Set source.Set
+	cluster.Place
+	Schema    string
+	Isolation Isolation
+	Role      string
 	// Host is the row of the shared schema, for a tenant in shared tables.
 	Host *Row
+
+	Set           source.Set
+	SchemaVersion int64
+	State         State
+	// Revision is the column version, which rises with each claim and release.
+	Revision int64
+	Wave     int
+	// NoPartialFile is the column tidy.
+	Fresh, NoPartialFile, Paused, Moving, Fenced bool
+
+	CreatedAt, ClaimedAt time.Time
+	ClaimedBy            string
+	BlockedBy            []int32
+	Failure              *Failure
+	FailedKeys           []string
+	Retries              int
+	// RetryIn is what remains of the pause after a transient error.
+	RetryIn time.Duration
 
 	setID  int64
 	hostID string
@@ -90,87 +128,44 @@ func (r *Row) Unit() *Row {
 // IsTenant reports whether the row is a tenant's rather than the library's own.
 func (r *Row) IsTenant() bool { return r.ID[0] != ' ' }
 
-const rowColumns = `t.id, t.schema_name, coalesce(t.state, ''), t.status, t.plan, t.isolation, t.role_name, t.server, t.database,
-	t.schema_version, t.version, t.serial, t.wave, t.retries, t.fresh, t.tidy, t.paused, t.moving, t.fenced,
-	t.created_at, coalesce(t.claimed_at, t.created_at), coalesce(t.claimed_by, ''), t.blocked_by, t.failure, t.failed_keys,
-	greatest(t.retry_at - now(), '0'), coalesce(t.set_id, 0), coalesce(t.host_id, '')`
+// NeedsProvisioning reports a row of the library's making that has never held a
+// migration. Only for such a row is a missing schema or database created: for
+// any other, that would hide the loss of its data.
+func (r *Row) NeedsProvisioning() bool { return r.Fresh && r.Set.Empty() }
 
-func scanRow(row pgx.CollectableRow) (*Row, error) {
-	var t Row
-	return &t, row.Scan(&t.ID, &t.Schema, &t.State, &t.Status, &t.Plan, &t.Isolation, &t.Role, &t.Server, &t.Database,
-		&t.SchemaVersion, &t.Version, &t.Serial, &t.Wave, &t.Retries, &t.Fresh, &t.Tidy, &t.Paused, &t.Moving, &t.Fenced,
-		&t.CreatedAt, &t.ClaimedAt, &t.ClaimedBy, &t.BlockedBy, &t.Failure, &t.FailedKeys, &t.RetryIn, &t.setID, &t.hostID)
+// Inconsistent reports a row that contradicts itself, as after an edit by hand. Only the history can settle it.
+func (r *Row) Inconsistent() bool {
+	return r.SchemaVersion != r.Set.Version() || r.State == Pending && !r.Set.Empty()
 }
 
-// rows runs a query that yields rowColumns, and fills in sets and hosts.
-func (r *Registry) rows(ctx context.Context, sql string, args ...any) ([]*Row, error) {
-	rows, err := list(ctx, r, r.pool, scanRow, sql, args...)
-	if err != nil {
-		return nil, err
+// SchemaLost reports a failure that is not a file's but the schema's own, at any version.
+func (r *Row) SchemaLost() bool { return r.State == Failed && r.Failure != nil && r.Failure.File == "" }
+
+// OtherSidePrefix starts the IDs of the rows for a tenant's move targets and kept sources.
+func (r *Row) OtherSidePrefix() string { return fmt.Sprintf(" move %d ", r.Serial) }
+
+// MaxIDLength is the longest tenant ID, in bytes.
+const MaxIDLength = 255
+
+// CheckID refuses only what could not survive an HTTP header or a log line.
+func CheckID(id string) error {
+	switch {
+	case id == "":
+		return fmt.Errorf("%w: it is empty", errs.ErrInvalidTenant)
+	case len(id) > MaxIDLength:
+		return fmt.Errorf("%w: it has %d bytes, and the limit is %d", errs.ErrInvalidTenant, len(id), MaxIDLength)
+	case !utf8.ValidString(id) || strings.ContainsFunc(id, unicode.IsControl):
+		return fmt.Errorf("%w: %q must be UTF-8 without control characters", errs.ErrInvalidTenant, id)
+	case strings.TrimSpace(id) != id:
+		return fmt.Errorf("%w: %q starts or ends with a space", errs.ErrInvalidTenant, id)
 	}
-	var host *Row
-	for _, row := range rows {
-		if row.Set, err = r.set(ctx, row.setID); err != nil {
-			return nil, err
-		}
-		if row.hostID != "" && (host == nil || host.ID != row.hostID) {
-			if host, err = r.Get(ctx, row.hostID); err != nil {
-				return nil, err
-			}
-		}
-		if row.hostID != "" {
-			row.Host = host
-		}
+	return nil
+}
+
+// CheckPlanName refuses a plan's name that is not empty and would not do as an ID.
+func CheckPlanName(plan string) error {
+	if plan != "" && CheckID(plan) != nil {
+		return errs.Refusef("a plan's name must be plain text of up to %d bytes", MaxIDLength)
 	}
-	return rows, nil
-}
-
-func (r *Registry) row(ctx context.Context, sql string, args ...any) (*Row, error) {
-	rows, err := r.rows(ctx, sql, args...)
-	if err != nil {
-		return nil, err
-	}
-	if len(rows) == 0 {
-		return nil, ErrNotFound
-	}
-	return rows[0], nil
-}
-
-// Get returns one row, or ErrNotFound. Requests wait for it, so it is prepared.
-func (r *Registry) Get(ctx context.Context, id string) (*Row, error) {
-	return r.row(ctx, "SELECT "+rowColumns+" FROM @.tenant t WHERE id = $1", pgx.QueryExecModeCacheStatement, id)
-}
-
-// Filter selects tenants. Its zero fields select all.
-type Filter struct {
-	After, Contains, Status, State string
-	Limit                          int
-}
-
-// Tenants returns a page of tenants in the order of their IDs.
-func (r *Registry) Tenants(ctx context.Context, f Filter) ([]*Row, error) {
-	return r.rows(ctx, "SELECT "+rowColumns+` FROM @.tenant t
-		WHERE id > $1 AND left(id, 1) <> ' ' AND ($2 = '' OR strpos(lower(id), lower($2)) > 0) AND $3 IN ('', status)
-			AND ($4 = '' OR $4 = coalesce(CASE WHEN host_id IS NULL THEN state ELSE (SELECT state FROM @.tenant WHERE id = t.host_id) END, 'Ready'))
-		ORDER BY id LIMIT $5`, f.After, f.Contains, f.Status, f.State, f.Limit)
-}
-
-// Units calls visit with each page of the rows that have a schema of their own.
-func (r *Registry) Units(ctx context.Context, visit func([]*Row) error) error {
-	for after := ""; ; {
-		rows, err := r.rows(ctx, "SELECT "+rowColumns+` FROM @.tenant t
-			WHERE id > $1 AND host_id IS NULL AND status IN ('active', 'suspended', 'system', 'spare') ORDER BY id LIMIT 1000`, after)
-		if err != nil || len(rows) == 0 {
-			return err
-		}
-		after = rows[len(rows)-1].ID
-		if err := visit(rows); err != nil {
-			return err
-		}
-	}
-}
-
-// WithStatus returns the rows in one of the statuses that few rows have.
-func (r *Registry) WithStatus(ctx context.Context, status string) ([]*Row, error) {
-	return r.rows(ctx, "SELECT "+rowColumns+" FROM @.tenant t WHERE status NOT IN ('active', 'suspended') AND status = $1 ORDER BY serial", status)
+	return nil
 }

@@ -11,10 +11,11 @@ import (
 
 // Count is the number of tenants that are alike.
 type Count struct {
-	SetID         int64
-	State, Status string
-	Paused        bool
-	Tenants       int
+	SetID   int64
+	State   State
+	Status  Status
+	Paused  bool
+	Tenants int
 	// Recent counts those migrated in the last minute, the first of them Span ago.
 	Recent int
 	Span   time.Duration
@@ -23,12 +24,15 @@ type Count struct {
 
 // Counts groups the tenants. One in shared tables counts with its host's set and state.
 func (r *Registry) Counts(ctx context.Context) ([]Count, error) {
-	counts, err := list(ctx, r, r.pool, pgx.RowToStructByPos[Count], `SELECT set_id, coalesce(state, ''), status, paused, count(*),
+	counts, err := list(ctx, r, r.pool, pgx.RowToStructByPos[Count], `
+		SELECT set_id, coalesce(state, ''), status, paused, count(*),
 			count(*) FILTER (WHERE migrated_at > now() - interval '1 min'),
 			coalesce(now() - min(migrated_at) FILTER (WHERE migrated_at > now() - interval '1 min'), '0')
-		FROM (SELECT set_id, state, status, paused, migrated_at FROM @.tenant WHERE host_id IS NULL AND left(id, 1) <> ' '
+		FROM (SELECT set_id, state, status, paused, migrated_at
+			FROM @.tenant WHERE host_id IS NULL AND left(id, 1) <> ' '
 			UNION ALL
-			SELECT h.set_id, h.state, t.status, h.paused, h.migrated_at FROM @.tenant t JOIN @.tenant h ON h.id = t.host_id) t
+			SELECT h.set_id, h.state, t.status, h.paused, h.migrated_at
+			FROM @.tenant t JOIN @.tenant h ON h.id = t.host_id) t
 		GROUP BY 1, 2, 3, 4`)
 	for i := 0; i < len(counts) && err == nil; i++ {
 		counts[i].Set, err = r.set(ctx, counts[i].SetID)
@@ -46,15 +50,17 @@ type Cause struct {
 
 // Causes groups the failed rows, largest group first.
 func (r *Registry) Causes(ctx context.Context) ([]Cause, error) {
-	return list(ctx, r, r.pool, pgx.RowToStructByPos[Cause], `SELECT coalesce((SELECT failure FROM @.tenant WHERE id = ids[1]), '{}'), n, ids FROM (
+	return list(ctx, r, r.pool, pgx.RowToStructByPos[Cause], `
+		SELECT coalesce((SELECT failure FROM @.tenant WHERE id = ids[1]), '{}'), n, ids FROM (
 			SELECT count(*) AS n, (array_agg(id ORDER BY id))[:20] AS ids FROM @.tenant WHERE state = 'Failed'
-			GROUP BY failure->'file', failure->'number', coalesce(failure->>'sqlstate', replace(last_error, schema_name, ''))
+			GROUP BY failure->'file', failure->'number',
+				coalesce(failure->>'sqlstate', replace(last_error, schema_name, ''))
 			ORDER BY 1 DESC, 2 LIMIT 100) causes ORDER BY n DESC, ids`)
 }
 
 // Busy returns rows that are being migrated, or that wait to be tried again.
 func (r *Registry) Busy(ctx context.Context) ([]*Row, error) {
-	return r.rows(ctx, "SELECT "+rowColumns+" FROM @.tenant t WHERE state = 'Migrating' OR retries > 0 ORDER BY claimed_at LIMIT 200")
+	return r.rows(ctx, selectRows+"WHERE state = 'Migrating' OR retries > 0 ORDER BY claimed_at LIMIT 200")
 }
 
 // Attempt is one finished run of a schema's migrations.
@@ -67,6 +73,8 @@ type Attempt struct {
 
 // Attempts returns a row's last attempts, newest first.
 func (r *Registry) Attempts(ctx context.Context, row *Row) ([]Attempt, error) {
-	return list(ctx, r, r.pool, pgx.RowToStructByPos[Attempt], `SELECT coalesce(instance, ''), coalesce(started_at, finished_at), finished_at,
-		reached, outcome, coalesce(error, '') FROM @.tenant_attempt WHERE serial = $1 ORDER BY finished_at DESC`, row.Serial)
+	return list(ctx, r, r.pool, pgx.RowToStructByPos[Attempt], `
+		SELECT coalesce(instance, ''), coalesce(started_at, finished_at), finished_at,
+			reached, outcome, coalesce(error, '')
+		FROM @.tenant_attempt WHERE serial = $1 ORDER BY finished_at DESC`, row.Serial)
 }

@@ -19,29 +19,36 @@ func (r *Registry) Insert(ctx context.Context, rows ...*Row) ([]string, error) {
 
 func (r *Registry) insert(ctx context.Context, q querier, rows ...*Row) ([]string, error) {
 	type record struct {
-		ID        string  `json:"id"`
-		Schema    string  `json:"schema_name"`
-		Version   int64   `json:"schema_version"`
-		State     string  `json:"state,omitempty"`
-		Status    string  `json:"status"`
-		Plan      string  `json:"plan"`
-		Server    string  `json:"server"`
-		Database  string  `json:"database"`
-		Isolation string  `json:"isolation"`
-		Role      string  `json:"role_name"`
-		Host      *string `json:"host_id"`
-		Set       *int64  `json:"set_id"`
-		Fresh     bool    `json:"fresh"`
-		Wave      int     `json:"wave"`
+		ID        string    `json:"id"`
+		Schema    string    `json:"schema_name"`
+		Version   int64     `json:"schema_version"`
+		State     State     `json:"state,omitempty"`
+		Status    Status    `json:"status"`
+		Plan      string    `json:"plan"`
+		Server    string    `json:"server"`
+		Database  string    `json:"database"`
+		Isolation Isolation `json:"isolation"`
+		Role      string    `json:"role_name"`
+		Host      *string   `json:"host_id"`
+		Set       *int64    `json:"set_id"`
+		Fresh     bool      `json:"fresh"`
+		Wave      int       `json:"wave"`
 	}
 	records := make([]record, len(rows))
 	for i, t := range rows {
-		records[i] = record{t.ID, t.Schema, t.Unit().Set.Version(), t.State, t.Status, t.Plan, t.Server, t.Database, t.Isolation, t.Role, nil, new(t.Set.ID()), t.Fresh, t.Wave}
+		records[i] = record{
+			ID: t.ID, Schema: t.Schema, Version: t.Unit().Set.Version(), State: t.State, Status: t.Status,
+			Plan: t.Plan, Server: t.Server, Database: t.Database, Isolation: t.Isolation, Role: t.Role,
+			Fresh: t.Fresh, Wave: t.Wave,
+		}
 		if t.Host != nil {
-			records[i].Host, records[i].Set = &t.Host.ID, nil
+			records[i].Host = &t.Host.ID
+		} else {
+			records[i].Set = new(t.Set.ID())
 		}
 	}
-	const columns = "id, schema_name, schema_version, state, status, plan, server, database, isolation, role_name, host_id, set_id, fresh, wave"
+	const columns = `id, schema_name, schema_version, state, status, plan, server, database, isolation, role_name,
+		host_id, set_id, fresh, wave`
 	return list(ctx, r, q, pgx.RowTo[string], "INSERT INTO @.tenant ("+columns+") SELECT "+columns+
 		" FROM json_populate_recordset(NULL::@.tenant, $1) ON CONFLICT DO NOTHING RETURNING id", records)
 }
@@ -54,11 +61,12 @@ type Settings struct {
 
 // Update changes a tenant's settings.
 func (r *Registry) Update(ctx context.Context, id string, s Settings) error {
-	return r.change(ctx, r.pool, id, "wave = coalesce($4, wave), plan = coalesce($5, plan)", "status <> 'deleting'", s.Wave, s.Plan)
+	return r.change(ctx, r.pool, id, "wave = coalesce($4, wave), plan = coalesce($5, plan)",
+		"status <> 'deleting'", s.Wave, s.Plan)
 }
 
 // SetStatus suspends a tenant or makes it active. It leaves a running claim valid.
-func (r *Registry) SetStatus(ctx context.Context, id, status string) error {
+func (r *Registry) SetStatus(ctx context.Context, id string, status Status) error {
 	return r.change(ctx, r.pool, id, "status = $4", "status IN ('active', 'suspended')", status)
 }
 

@@ -6,6 +6,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
@@ -17,7 +18,7 @@ const (
 	tenantChanged     = "tenant "
 )
 
-func newsOf(id string) string {
+func payloadOf(id string) string {
 	if id == SharedID {
 		return EverythingChanged
 	}
@@ -43,9 +44,9 @@ func (r *Registry) Announce(ctx context.Context, payload string) error {
 // same commit. In set and condition, $1 is the ID and args start at $4.
 func (r *Registry) change(ctx context.Context, q querier, id, set, condition string, args ...any) error {
 	n, err := r.exec(ctx, q, "UPDATE @.tenant SET "+set+" WHERE id = $1 AND "+condition+" RETURNING pg_notify($2, $3)",
-		append([]any{id, r.channel, newsOf(id)}, args...)...)
+		append([]any{id, r.channel, payloadOf(id)}, args...)...)
 	if err == nil && n == 0 {
-		return ErrNotFound
+		return errs.ErrNotFound
 	}
 	return err
 }

@@ -1,0 +1,221 @@
+package tenantmig
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/sync/singleflight"
+
+	"github.com/tenantmig/tenantmig/internal/cluster"
+	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/heartbeat"
+	"github.com/tenantmig/tenantmig/internal/registry"
+	"github.com/tenantmig/tenantmig/internal/rollout"
+	"github.com/tenantmig/tenantmig/internal/route"
+	"github.com/tenantmig/tenantmig/internal/task"
+)
+
+// directory knows where each tenant is and whether it may be served. It is the
+// only writer of the cache: others tell it what has changed. This file keeps the
+// cache true, and ensure.go takes a tenant from there to ready.
+type directory struct {
+	*base
+	runner *runner
+	waves  *rollout.Waves
+	router *route.Router
+
+	cache   cache
+	lookups singleflight.Group
+	// reached holds the answers of Fleet.Reached by version, and policies those of checkPolicies by set.
+	reached  task.Memo[bool]
+	policies task.Memo[error]
+}
+
+func newDirectory(b *base, r *runner, waves *rollout.Waves) *directory {
+	d := &directory{base: b, runner: r, waves: waves}
+	d.router = route.New(b.cluster, route.Directory{
+		Resolve: d.target, Epoch: d.cache.epoch.Load, Forget: d.Expire, Unavailable: errs.Unavailable,
+		TenantID: func(ctx context.Context) string {
+			t, _ := FromContext(ctx)
+			return t.ID
+		},
+	}, b.config.SharedSchemas)
+	return d
+}
+
+// briefly is how long an entry is believed if it is not of a served tenant, or
+// while notifications might be missed. That a tenant can be served is not broadcast.
+const briefly = 400 * time.Millisecond
+
+// cached returns a tenant's entry if that can be believed, and whether it is recent.
+func (d *directory) cached(id string) (e *entry, recent bool) {
+	e = d.cache.get(id)
+	if e == nil {
+		return nil, false
+	}
+	now := heartbeat.Now()
+	recent = now-e.readAt < briefly
+	if recent || e.refusal == nil && d.monitor.Trusted(now) {
+		return e, recent
+	}
+	return nil, false
+}
+
+// lookup reads a tenant from the registry. Callers share the query, unless there was an invalidation since it began.
+func (d *directory) lookup(ctx context.Context, id string) (*entry, error) {
+	epoch := d.cache.epoch.Load()
+	id = strings.Clone(id)
+	done := d.lookups.DoChan(strconv.FormatUint(epoch, 10)+" "+id, func() (any, error) {
+		if !d.life.Enter() {
+			return nil, ErrClosed
+		}
+		defer d.life.Leave()
+		// A pooled connection may have died, or gone silent.
+		first, cancel := context.WithTimeout(d.life.Open, heartbeat.Timeout)
+		defer cancel()
+		e, err := d.read(first, id)
+		for tries := 0; engine.Transient(err) && tries < 2; tries++ {
+			e, err = d.read(d.life.Open, id)
+		}
+		if err == nil {
+			d.cache.put(e, epoch)
+		}
+		return e, err
+	})
+	select {
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	case result := <-done:
+		e, _ := result.Val.(*entry)
+		return e, result.Err
+	}
+}
+
+func (d *directory) read(ctx context.Context, id string) (*entry, error) {
+	readAt := heartbeat.Now()
+	if _, err := d.monitor.Current(ctx); err != nil {
+		return nil, err
+	}
+	row, err := d.registry.Get(ctx, id)
+	if err != nil && !errors.Is(err, ErrNotFound) {
+		return nil, err
+	}
+	if row == nil || row.Status == registry.Deleting {
+		return &entry{tenant: Tenant{ID: id}, refusal: errs.Tenant(id, ErrNotFound), readAt: readAt}, nil
+	}
+	return d.newEntry(row, readAt), nil
+}
+
+func (d *directory) newEntry(row *registry.Row, readAt time.Duration) *entry {
+	unit := row.Unit()
+	e := &entry{tenant: tenantOf(row), role: unit.Role, readAt: readAt}
+	e.migrationState = d.cache.stateOf(d.plan, unit.Set)
+	unsettled := unit.NeedsProvisioning() || unit.Inconsistent()
+	switch {
+	case row.Status == registry.Suspended:
+		e.refusal = errs.Tenant(row.ID, ErrSuspended)
+	case row.Status != registry.Active:
+		e.refusal = errs.Unavailable(row.ID, fmt.Errorf("its status is %q", row.Status))
+	case row.Fenced:
+		e.refusal = errs.Unavailable(row.ID, errors.New("it is moving"))
+	case unit.SchemaLost():
+		e.refusal = errs.Tenant(row.ID, failed(unit))
+	case unsettled && d.plan == nil:
+		e.refusal = errs.Unavailable(row.ID, errs.ErrNoMigrations)
+	case unsettled || len(e.pending) > 0:
+		e.row = row
+	}
+	return e
+}
+
+// target tells the router where a query goes. It trusts the context for who the
+// tenant is, and the cache for where it is.
+func (d *directory) target(ctx context.Context) (route.Target, error) {
+	asked, ok := FromContext(ctx)
+	if !ok {
+		return route.Target{}, ErrNoTenant
+	}
+	epoch := d.cache.epoch.Load()
+	e, err := d.resolve(ctx, asked.ID, d.config.RequestTimeout)
+	if err == nil && asked.serial > e.tenant.serial {
+		d.Invalidate(asked.ID) // the context is newer than the cache
+		e, err = d.resolve(ctx, asked.ID, d.config.RequestTimeout)
+	}
+	if err != nil {
+		return route.Target{}, err
+	}
+	t := &e.tenant
+	if asked.serial != 0 && asked.serial != t.serial {
+		return route.Target{}, errs.Tenant(t.ID, ErrNotFound)
+	}
+	limits := d.config.limits(t.Plan)
+	target := route.Target{
+		ID: t.ID, Place: cluster.Place{Server: t.Server, Database: t.Database}, Schema: t.Schema, Role: e.role,
+		Shape: e.set.ID(), MaxConns: limits.MaxConns, StatementTimeout: limits.StatementTimeout, Epoch: epoch,
+	}
+	if t.Isolation == SharedTables {
+		target.Admit, target.Serial = d.registry.Admit(), t.serial
+	}
+	return target, nil
+}
+
+// Expire drops an entry that could only have refused or delayed its tenant needlessly.
+func (d *directory) Expire(id string) { d.cache.expire(id) }
+
+// Invalidate drops an entry that may wrongly serve its tenant, and voids every look-up under way.
+func (d *directory) Invalidate(id string) { d.cache.invalidate(id) }
+
+// InvalidateAll is Invalidate for every tenant.
+func (d *directory) InvalidateAll() { d.cache.invalidateAll() }
+
+// Updated makes this instance see at once that it changed a tenant's row. Others are notified.
+func (d *directory) Updated(id string) {
+	d.forgetReached()
+	d.TenantChanged(id)
+}
+
+// forgetReached is called when tenants may have gone back to an earlier version, or come back into service.
+func (d *directory) forgetReached() { d.reached.Clear() }
+
+// TenantChanged, AllChanged and Disconnected make the directory the heartbeat's listener.
+
+func (d *directory) TenantChanged(id string) {
+	d.Invalidate(id)
+	if slices.Contains(d.router.Active(), id) {
+		d.revokeIfGone(id)
+	}
+}
+
+func (d *directory) AllChanged() {
+	d.InvalidateAll()
+	d.Disconnected()
+}
+
+func (d *directory) Disconnected() {
+	for _, id := range d.router.Active() {
+		d.revokeIfGone(id)
+	}
+}
+
+// revokeIfGone cancels a tenant's running queries if it has been suspended or deleted.
+func (d *directory) revokeIfGone(id string) {
+	d.life.Go(func() {
+		e, err := d.lookup(d.life.Open, id)
+		if err == nil && errs.IsAny(e.refusal, ErrSuspended, ErrNotFound) {
+			d.router.Revoke(id, e.refusal)
+		}
+	})
+}
+
+// allReached answers Fleet.Reached.
+func (d *directory) allReached(ctx context.Context, version int64) (bool, error) {
+	return d.reached.Get(ctx, version, time.Second, func(ctx context.Context) (bool, error) {
+		return d.waves.Reached(ctx, version)
+	})
+}

@@ -1,0 +1,144 @@
+package move
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/tenantmig/tenantmig/internal/cluster"
+	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/inspect"
+	"github.com/tenantmig/tenantmig/internal/policy"
+	"github.com/tenantmig/tenantmig/internal/registry"
+	"github.com/tenantmig/tenantmig/internal/schema"
+	"github.com/tenantmig/tenantmig/internal/sqltext"
+)
+
+// check refuses a move that cannot succeed. It changes nothing.
+func (r *run) check(ctx context.Context) error {
+	if err := r.checkTenant(ctx); err != nil {
+		return err
+	}
+	if err := r.checkInstances(ctx); err != nil {
+		return err
+	}
+	err := r.Engine.WithSession(ctx, r.source.Place, func(s *engine.Session) error { return r.checkSource(ctx, s) })
+	if err != nil {
+		return err
+	}
+	destination := cluster.Place{Server: r.options.Server}
+	return r.Engine.WithSession(ctx, destination, func(s *engine.Session) error { return r.checkTarget(ctx, s) })
+}
+
+func (r *run) checkTenant(ctx context.Context) error {
+	row, o := r.source, r.options
+	if _, err := r.Cluster.Server(o.Server); err != nil {
+		return err
+	}
+	switch {
+	case r.Plan == nil:
+		return errs.ErrNoMigrations
+	case row.Host != nil || o.Isolation == registry.SharedTables:
+		return errs.Refusef("tenants cannot be moved into or out of shared tables, where they have rows and no schema")
+	case o.Isolation != registry.OwnSchema && o.Isolation != registry.OwnDatabase:
+		return errs.Refusef("there is no isolation %q; use %s or %s",
+			o.Isolation, registry.OwnDatabase, registry.OwnSchema)
+	case row.Status == registry.Deleting || row.State == registry.Migrating:
+		return fmt.Errorf("%w: it is being migrated or deleted", errs.ErrMaintenance)
+	}
+	rollingOut, err := r.Core.RolloutRunning(ctx)
+	switch {
+	case err != nil:
+		return err
+	case rollingOut:
+		return fmt.Errorf("%w: a rollout is running", errs.ErrMaintenance)
+	case len(r.Plan.Pending(row.Set)) > 0 || row.State != registry.Available:
+		return errs.Refusef("it has pending or failed migrations; bring it up first")
+	case r.Plan.Set().Lacks(row.Set) || policy.CheckExtras(r.Plan, row.Set.Extras()...) != nil:
+		return errs.Refusef("it has migrations that this build lacks; move it with the build that has them")
+	}
+	return nil
+}
+
+func (r *run) checkInstances(ctx context.Context) error {
+	controls, err := r.Monitor.Refresh(ctx)
+	if err != nil {
+		return err
+	}
+	for _, instance := range controls.Instances {
+		serving := instance.SetID != nil && instance.Overdue < 0
+		if serving && !slices.Contains(instance.Servers, r.options.Server) {
+			return errs.Refusef("the running instance %s has no server %q, and could not serve the tenant there; "+
+				"add it to Config.Servers first", instance.Name, r.options.Server)
+		}
+	}
+	return nil
+}
+
+// publicationsSQL names the publications that have the schema $1, or any of its tables.
+const publicationsSQL = `SELECT string_agg(pubname, ', ') FROM pg_publication p
+	WHERE EXISTS (SELECT FROM pg_publication_rel WHERE prpubid = p.oid AND prrelid = ANY (` + inspect.Relations + `))
+		OR EXISTS (SELECT FROM pg_publication_namespace WHERE pnpubid = p.oid AND pnnspid = to_regnamespace($1))`
+
+func (r *run) checkSource(ctx context.Context, session *engine.Session) error {
+	if err := schema.CheckDependents(ctx, session, r.source.Schema); err != nil {
+		return err
+	}
+	if r.source.Database != "" {
+		strays, err := inspect.Outside(ctx, session.Pgx(), r.source.Schema)
+		if err != nil {
+			return err
+		}
+		if len(strays) > 0 {
+			return errs.Refusef("its database holds things outside its schema, which the move would lose: %s",
+				strings.Join(strays[:min(len(strays), 20)], "; "))
+		}
+	}
+	published, err := session.Send(ctx, sqltext.Stmt(publicationsSQL, sqltext.Ident(r.source.Schema)))
+	if err != nil {
+		return err
+	}
+	if names := published[0].Value(); names != "" {
+		return errs.Refusef("its tables are in the publication %s, and the moved ones would not be; "+
+			"take them out first", names)
+	}
+	if r.locale, err = session.Locale(ctx); err != nil {
+		return err
+	}
+	r.extensions, err = inspect.Extensions(ctx, session.Pgx(), r.source.Schema)
+	return err
+}
+
+// obstaclesSQL says what keeps the schema $1, the database $2, the role $3 or the extensions $4 from being made.
+const obstaclesSQL = `
+	SELECT 'the role needs CREATEDB' FROM pg_roles
+		WHERE rolname = current_user AND $2 <> '' AND NOT (rolcreatedb OR rolsuper)
+	UNION ALL SELECT 'the role needs CREATEROLE' FROM pg_roles
+		WHERE rolname = current_user AND $3 <> '' AND NOT (rolcreaterole OR rolsuper)
+	UNION ALL SELECT 'the role needs CREATE on the database'
+		WHERE $2 = '' AND NOT has_database_privilege(current_database(), 'CREATE')
+	UNION ALL SELECT format('the name %s is taken', $1::text)
+		WHERE to_regnamespace($1) IS NOT NULL OR to_regrole($1) IS NOT NULL
+			OR EXISTS (SELECT FROM pg_database WHERE datname = $1)
+	UNION ALL SELECT format('extension %s is not available', e) FROM unnest($4::text[]) e
+		WHERE e NOT IN (SELECT name FROM pg_available_extensions)`
+
+func (r *run) checkTarget(ctx context.Context, session *engine.Session) error {
+	locale, err := session.Locale(ctx)
+	if err != nil {
+		return err
+	}
+	// Systems spell one locale as en_US.UTF-8 or en_US.utf8.
+	if !strings.EqualFold(strings.ReplaceAll(locale, "-", ""), strings.ReplaceAll(r.locale, "-", "")) {
+		return errs.Refusef("its text would sort or encode differently: "+
+			"it has %s, and the database of server %q has %s", r.locale, r.options.Server, locale)
+	}
+	replies, err := session.Send(ctx,
+		sqltext.Stmt(obstaclesSQL, r.target.Schema, r.target.Database, r.target.Role, sqltext.Array(r.extensions)))
+	if err != nil || len(replies[0]) == 0 {
+		return err
+	}
+	return errs.Refusef("on server %q, %s", r.options.Server, strings.Join(slices.Concat(replies[0]...), ", and "))
+}

@@ -1,0 +1,117 @@
+package policy
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/registry"
+	"github.com/tenantmig/tenantmig/internal/source"
+)
+
+// Runnable cuts pending before the first contract file that a running build
+// lacks, and returns that file too.
+func Runnable(pending []*source.File, controls *registry.Controls) ([]*source.File, *source.File) {
+	for i, f := range pending {
+		if f.Contract && len(controls.Lacking(f)) > 0 {
+			return pending[:i], f
+		}
+	}
+	return pending, nil
+}
+
+// ContractHolds says which contract files the schemas with these sets wait at, and for whom.
+func ContractHolds(plan *source.Plan, sets []source.Set, controls *registry.Controls) []string {
+	if plan == nil {
+		return nil
+	}
+	var holds []string
+	seen := map[*source.File]bool{}
+	for _, set := range sets {
+		_, file := Runnable(plan.Pending(set), controls)
+		if file == nil || seen[file] {
+			continue
+		}
+		seen[file] = true
+		var builds []string
+		for _, build := range controls.Lacking(file) {
+			builds = append(builds, fmt.Sprintf("%s (at version %d)", build.Name, build.Set.Max(file.Track)))
+		}
+		holds = append(holds,
+			fmt.Sprintf("contract file %s waits for older builds to stop: %s", file.Name, strings.Join(builds, ", ")))
+	}
+	return holds
+}
+
+// Required returns the last of pending that a schema must have to serve requests, or nil. It
+// need not have what is above minVersion, nor an optional contract file and those after it.
+func Required(
+	pending []*source.File, set source.Set, minVersion int64, optional func(rest []*source.File) bool,
+) (last *source.File) {
+	for i, f := range pending {
+		if f.Contract && optional(pending[i:]) {
+			break
+		}
+		withinMinimum := f.Track == source.Common && f.Version <= minVersion
+		newExtra := f.Track != source.Common && set.Max(f.Track) == 0
+		if minVersion == 0 || withinMinimum || newExtra {
+			last = f
+		}
+	}
+	return last
+}
+
+// Rollback returns the common files of set above to, last first, or why any cannot be undone.
+func Rollback(plan *source.Plan, set source.Set, to int64) ([]*source.File, error) {
+	var files []*source.File
+	var faults []error
+	for _, version := range slices.Backward(set.Versions()[source.Common]) {
+		if version <= to {
+			break
+		}
+		switch f := plan.File(source.Common, version); {
+		case f == nil:
+			faults = append(faults, fmt.Errorf("version %d is applied, but this build has no such file", version))
+		case f.NoDown != nil:
+			faults = append(faults, f.NoDown)
+		default:
+			files = append(files, f)
+		}
+	}
+	if len(faults) > 0 {
+		return nil, errs.Refusef("cannot roll back to version %d: %w", to, errors.Join(faults...))
+	}
+	return files, nil
+}
+
+// LateFiles returns the files that set lacks although it holds a later version.
+func LateFiles(plan *source.Plan, set source.Set) []*source.File {
+	return slices.DeleteFunc(plan.Pending(set), func(f *source.File) bool { return f.Version > set.Max(f.Track) })
+}
+
+// LateError explains one of LateFiles.
+func LateError(f *source.File, set source.Set) error {
+	return fmt.Errorf("%s is missing where version %d is already applied; "+
+		"renumber it, or apply it late with Config.AllowOutOfOrder (--allow-out-of-order)", f.Name, set.Max(f.Track))
+}
+
+// CheckExtras refuses a name that is not an extra set of the plan, which may be nil.
+func CheckExtras(plan *source.Plan, names ...string) error {
+	for _, name := range names {
+		if plan == nil || name == source.Common || name == source.Global || plan.Track(name) == nil {
+			return errs.Refusef("there is no extra set %q in Config.ExtraMigrations (--extra-dir)", name)
+		}
+	}
+	return nil
+}
+
+// FallsShort reports whether a tenant's set lacks a version, or a file of the plan before it. plan may be nil.
+func FallsShort(plan *source.Plan, set source.Set, version int64) bool {
+	if !set.HasTrack(source.Common) {
+		return false
+	}
+	lacks := func(f *source.File) bool { return !set.Has(source.Common, f.Version) }
+	return set.Max(source.Common) < version || plan != nil && slices.ContainsFunc(plan.UpTo(version), lacks)
+}

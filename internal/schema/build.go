@@ -1,0 +1,112 @@
+package schema
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/inspect"
+	"github.com/tenantmig/tenantmig/internal/registry"
+	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
+	"github.com/tenantmig/tenantmig/internal/sqltext"
+)
+
+// Build makes a claimed row's history tables and, if it needs provisioning, its
+// schema and role. It is one transaction, and does no harm when repeated.
+func Build(ctx context.Context, session *engine.Session, row *registry.Row) error {
+	var statements []sqltext.Statement
+	if row.NeedsProvisioning() {
+		statements = append(statements, sqltext.Stmt("CREATE SCHEMA IF NOT EXISTS "+sqltext.Ident(row.Schema)))
+		statements = append(statements, createRole(row)...)
+	}
+	for _, track := range row.Set.Tracks() {
+		statements = append(statements, CreateHistory(row, track)...)
+	}
+	if row.NeedsProvisioning() && row.Database != "" {
+		statements = append(statements, copySettings(session.Server.Control().Config().ConnConfig.Database))
+	}
+	_, err := session.Send(ctx, statements...)
+	if sqlstate.Is(err, sqlstate.InsufficientPrivilege) {
+		return fmt.Errorf("the role needs CREATE on the database, and CREATEROLE for tenants with roles: %w", err)
+	}
+	return err
+}
+
+// createRole makes the row's role, if it has one, with rights to what the migrations will create.
+func createRole(row *registry.Row) []sqltext.Statement {
+	if row.Role == "" {
+		return nil
+	}
+	schema, role := sqltext.Ident(row.Schema), sqltext.Ident(row.Role)
+	tables := "SELECT, INSERT, UPDATE, DELETE"
+	if row.Isolation != registry.SharedTables {
+		tables += ", TRUNCATE" // which ignores row-level security
+	}
+	statements := []sqltext.Statement{
+		// The role cannot log in, so there is no secret to store. Queries switch to it.
+		do("BEGIN CREATE ROLE " + role + " NOLOGIN; GRANT " + role + " TO SESSION_USER; " +
+			"EXCEPTION WHEN duplicate_object THEN END"),
+		sqltext.Stmt("GRANT USAGE ON SCHEMA " + schema + " TO " + role),
+		sqltext.Stmt("ALTER DEFAULT PRIVILEGES IN SCHEMA " + schema + " GRANT " + tables + " ON TABLES TO " + role),
+		sqltext.Stmt("ALTER DEFAULT PRIVILEGES IN SCHEMA " + schema + " GRANT ALL ON SEQUENCES TO " + role),
+	}
+	if row.Database == "" {
+		return statements
+	}
+	database := sqltext.Ident(row.Database)
+	return append(statements,
+		sqltext.Stmt("REVOKE ALL ON DATABASE "+database+" FROM PUBLIC"),
+		sqltext.Stmt("GRANT CONNECT, TEMPORARY ON DATABASE "+database+" TO "+role),
+		sqltext.Stmt("GRANT CREATE ON SCHEMA "+schema+" TO "+role))
+}
+
+// CreateHistory makes a track's history table, which the tenant's role cannot rewrite.
+func CreateHistory(row *registry.Row, track string) []sqltext.Statement {
+	statements := engine.CreateHistory(row.Schema, track)
+	if row.Role == "" {
+		return statements
+	}
+	table := sqltext.Ident(row.Schema, source.HistoryTable(track))
+	return append(statements,
+		sqltext.Stmt("REVOKE INSERT, UPDATE, DELETE, TRUNCATE ON "+table+" FROM "+sqltext.Ident(row.Role)))
+}
+
+// copySettings gives the session's database those settings of another, such as
+// its time zone, that an owner may make.
+func copySettings(from string) sqltext.Statement {
+	return do(`DECLARE s record; BEGIN
+		FOR s IN SELECT split_part(c, '=', 1) AS name, substr(c, strpos(c, '=') + 1) AS value
+			FROM pg_catalog.pg_db_role_setting, unnest(setconfig) c
+			WHERE setdatabase = (SELECT oid FROM pg_database WHERE datname = coalesce(nullif($1, ''), session_user))
+				AND setrole IN (0, to_regrole(quote_ident(session_user))::oid)
+			ORDER BY setrole
+		LOOP
+			BEGIN
+				PERFORM set_config(s.name, s.value, true);
+				EXECUTE format('ALTER DATABASE %I SET %s FROM CURRENT', current_database(), s.name);
+			EXCEPTION WHEN insufficient_privilege THEN END;
+		END LOOP; END`, from)
+}
+
+// HandOver makes the role of a dedicated database the owner of its tables, so that
+// a tenant that moves there can still add partitions and refresh views.
+func HandOver(row *registry.Row) []sqltext.Statement {
+	if row.Database == "" {
+		return nil
+	}
+	// Sequences come last: one that belongs to a table can only follow it.
+	return []sqltext.Statement{do(`DECLARE r record; BEGIN
+		FOR r IN SELECT oid FROM pg_catalog.pg_class
+			WHERE oid = ANY (`+inspect.Relations+`) AND relkind IN ('r', 'p', 'v', 'm', 'S')
+				AND relowner <> $2::regrole AND relname !~ '^goose_db_version'
+			ORDER BY relkind = 'S'
+		LOOP
+			EXECUTE format('ALTER TABLE %s OWNER TO %s', r.oid::regclass, $2);
+		END LOOP; END`, sqltext.Ident(row.Schema), sqltext.Ident(row.Role))}
+}
+
+// do returns a DO block, with each argument as a literal in place of its $N.
+func do(body string, args ...string) sqltext.Statement {
+	return sqltext.Stmt("DO " + sqltext.Literal(sqltext.Stmt(body, args...).SQL))
+}

@@ -1,0 +1,154 @@
+// Package teardown deletes tenants, and the copies that moves leave over.
+package teardown
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/tenantmig/tenantmig/internal/cluster"
+	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/registry"
+	"github.com/tenantmig/tenantmig/internal/schema"
+	"github.com/tenantmig/tenantmig/internal/task"
+	"github.com/tenantmig/tenantmig/internal/transfer"
+)
+
+// Core is what deletion needs of the library's core.
+type Core interface {
+	// Exclusive runs f as the only move or deletion of a tenant, with the row read anew.
+	Exclusive(ctx context.Context, row *registry.Row, f func(context.Context) error) error
+	// TryLockSchema takes a schema's lock for the rest of the session, or returns errs.ErrBusy.
+	TryLockSchema(ctx context.Context, session *engine.Session, name string) error
+	// Updated makes this instance see at once that it changed a tenant's row.
+	Updated(id string)
+}
+
+// Deleter removes data, and then the row that stood for it.
+type Deleter struct {
+	Core     Core
+	Registry *registry.Registry
+	Cluster  *cluster.Cluster
+	Engine   *engine.Engine
+	Layout   schema.Layout
+	// OnDrop is told the serial of each row that is about to go.
+	OnDrop func(serial int64)
+}
+
+// Delete removes a tenant, or finishes a deletion that was cut off.
+func (d *Deleter) Delete(ctx context.Context, row *registry.Row) error {
+	return d.Core.Exclusive(ctx, row, func(ctx context.Context) error {
+		if row.Moving {
+			return fmt.Errorf("%w: its move was cut off; run `tenantmig move` again first", errs.ErrMaintenance)
+		}
+		if row.Status != registry.Deleting {
+			if err := d.begin(ctx, row); err != nil {
+				return err
+			}
+		}
+		if err := d.dropKeptSources(ctx, row); err != nil {
+			return err
+		}
+		if err := d.Drop(ctx, row); err != nil {
+			return fmt.Errorf("the deletion has begun, and Run or a second delete will finish it: %w", err)
+		}
+		return nil
+	})
+}
+
+func (d *Deleter) begin(ctx context.Context, row *registry.Row) error {
+	if err := d.checkDependents(ctx, row); err != nil {
+		return err
+	}
+	if err := d.Registry.BeginDelete(ctx, row); err != nil {
+		return err
+	}
+	d.Core.Updated(row.ID)
+	return nil
+}
+
+// checkDependents refuses if removing the row's data would reach beyond the tenant.
+func (d *Deleter) checkDependents(ctx context.Context, row *registry.Row) error {
+	if unit := row.Unit(); unit.NeedsProvisioning() || unit.SchemaLost() {
+		return d.Cluster.Check(ctx, row.Server)
+	}
+	return d.Engine.WithSession(ctx, row.Place, func(session *engine.Session) error {
+		if err := schema.MustExist(ctx, session, row); err != nil {
+			return err
+		}
+		switch {
+		case row.Database != "":
+			return nil
+		case row.Host != nil:
+			return d.Layout.CheckRowDependents(ctx, session, row)
+		}
+		return schema.CheckDependents(ctx, session, row.Schema)
+	})
+}
+
+// dropKeptSources removes the old copies that moves of a tenant were asked to keep.
+func (d *Deleter) dropKeptSources(ctx context.Context, row *registry.Row) error {
+	kept, err := d.Registry.WithStatus(ctx, registry.Kept)
+	if err != nil {
+		return err
+	}
+	for _, old := range kept {
+		if !strings.HasPrefix(old.ID, row.OtherSidePrefix()) {
+			continue
+		}
+		if err := d.Drop(ctx, old); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Drop removes a row's data, and then the row.
+func (d *Deleter) Drop(ctx context.Context, row *registry.Row) error {
+	d.OnDrop(row.Serial)
+	return task.Retry(ctx, func() error {
+		err := d.Engine.WithSession(ctx, cluster.Place{Server: row.Server}, func(session *engine.Session) error {
+			return d.dropData(ctx, session, row)
+		})
+		if err != nil {
+			return err
+		}
+		return d.Registry.Remove(ctx, row)
+	})
+}
+
+// dropData removes what a row names: its rows, or its schema or database and its role.
+func (d *Deleter) dropData(ctx context.Context, session *engine.Session, row *registry.Row) error {
+	if row.Host != nil {
+		if _, err := session.Send(ctx, registry.Drain(row.Serial)); err != nil {
+			return err
+		}
+		return d.Layout.SharedRows(row).Delete(ctx, session)
+	}
+	// A migration that is still running has lost its claim, and ends with its file.
+	err := d.Core.TryLockSchema(ctx, session, row.Schema)
+	switch {
+	case err != nil:
+	case row.Database != "":
+		err = session.DropDatabase(ctx, row.Database)
+	default:
+		err = dropSchema(ctx, session, row)
+	}
+	if err != nil || row.Role == "" {
+		return err
+	}
+	return transfer.DropRole(ctx, session, row.Role)
+}
+
+func dropSchema(ctx context.Context, session *engine.Session, row *registry.Row) error {
+	const noPatience = 0
+	fenced := schema.FencedName(row)
+	if err := transfer.Fence(ctx, session, row.Schema, fenced, noPatience); err != nil {
+		return err
+	}
+	if err := schema.CheckDependents(ctx, session, fenced); err != nil {
+		return err
+	}
+	return transfer.DropSchema(ctx, session, fenced)
+}

@@ -1,0 +1,162 @@
+package tenantmig
+
+import (
+	"context"
+	"database/sql"
+	"embed"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+	"time"
+
+	"github.com/tenantmig/tenantmig/internal/cluster"
+	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/policy"
+	"github.com/tenantmig/tenantmig/internal/registry"
+	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/task"
+)
+
+//go:embed migrations/*.sql
+var registryFiles embed.FS
+
+// startup is the work of Open, once the parts are wired.
+type startup struct {
+	*base
+	runner *runner
+}
+
+func (s startup) run(ctx context.Context) error {
+	if err := s.install(ctx); err != nil {
+		return err
+	}
+	if err := s.verifyPlan(ctx); err != nil {
+		return err
+	}
+	if err := s.monitor.StartBuild(ctx); err != nil {
+		return err
+	}
+	return s.migrateGlobal(ctx)
+}
+
+// install creates or upgrades the registry. Many instances may try at once.
+func (s startup) install(ctx context.Context) error {
+	for tries := 0; ; tries++ {
+		err := s.registry.Check(ctx)
+		if !errs.IsAny(err, registry.ErrNotInstalled, registry.ErrOutdated) {
+			return cluster.Explain(err)
+		}
+		err = s.tryInstall(ctx)
+		if err == nil {
+			return s.registry.Check(ctx)
+		}
+		if !errors.Is(err, errs.ErrBusy) {
+			return fmt.Errorf("install the registry in schema %q (the role needs CREATE on the database): %w",
+				s.config.RegistrySchema, err)
+		}
+		if err := task.Sleep(ctx, task.Backoff(tries, 20*time.Millisecond, time.Second)); err != nil {
+			return err
+		}
+	}
+}
+
+func (s startup) tryInstall(ctx context.Context) error {
+	files, err := fs.Sub(registryFiles, "migrations")
+	if err != nil {
+		return err
+	}
+	return s.engine.WithSession(ctx, cluster.Home, func(session *engine.Session) error {
+		if err := installLock(s.config.RegistrySchema).take(ctx, session); err != nil {
+			return err
+		}
+		return session.SQL(func(db *sql.DB) error { return s.registry.Install(ctx, db, files) })
+	})
+}
+
+// verifyPlan refuses files that contradict what the fleet has already applied.
+func (s startup) verifyPlan(ctx context.Context) error {
+	sets, err := s.registry.SetsInUse(ctx)
+	if err != nil {
+		return err
+	}
+	edited, err := s.editedFiles(ctx, sets)
+	if err != nil {
+		return err
+	}
+	late, err := s.lateFiles(ctx, sets)
+	if err != nil {
+		return err
+	}
+	extensions := s.config.layout().CheckExtensions(ctx, s.engine, cluster.Home, s.plan)
+	return errors.Join(append(slices.Concat(edited, late), extensions)...)
+}
+
+// editedFiles returns a fault for each edited file that one of the sets holds. The others are forgotten.
+func (s startup) editedFiles(ctx context.Context, sets []source.Set) (faults []error, err error) {
+	edited, err := s.registry.Edited(ctx, s.plan)
+	if err != nil {
+		return nil, err
+	}
+	for _, f := range edited {
+		held := slices.ContainsFunc(sets, func(set source.Set) bool { return set.Has(f.Track, f.Version) })
+		if held {
+			faults = append(faults, fmt.Errorf("%s was edited after it was applied; "+
+				"restore it and put the change in a new file, or accept this text with `tenantmig repair`", f.Name))
+		} else if err := s.registry.Forget(ctx, f); err != nil {
+			return nil, err
+		}
+	}
+	return faults, nil
+}
+
+// lateFiles returns a fault for each file that would have to be applied out of order.
+func (s startup) lateFiles(ctx context.Context, sets []source.Set) (faults []error, err error) {
+	reported := map[*source.File]bool{}
+	for _, set := range sets {
+		late := policy.LateFiles(s.plan, set)
+		if len(late) == 0 || s.config.AllowOutOfOrder {
+			continue
+		}
+		// One tenant with a hole in its history is marked Failed. It must not stop the service.
+		matters, err := s.registry.AnyUnfailed(ctx, set)
+		if err != nil {
+			return nil, err
+		}
+		for _, f := range late {
+			if matters && !reported[f] {
+				reported[f] = true
+				faults = append(faults, policy.LateError(f, set))
+			}
+		}
+	}
+	return faults, nil
+}
+
+// migrateGlobal applies the global migrations, as if their schema were a tenant's.
+func (s startup) migrateGlobal(ctx context.Context) error {
+	if s.config.GlobalMigrations == nil {
+		return nil
+	}
+	name := s.config.GlobalSchema
+	_, err := s.registry.Insert(ctx, &registry.Row{
+		ID: registry.GlobalID, Schema: name, Place: cluster.Home, Isolation: registry.OwnSchema,
+		State: registry.Pending, Status: registry.System, Fresh: true, Wave: registry.GlobalWave,
+		Set: source.EmptySet(source.Global),
+	})
+	if err != nil {
+		return err
+	}
+	row, err := s.registry.Get(ctx, registry.GlobalID)
+	switch {
+	case errors.Is(err, ErrNotFound):
+		return fmt.Errorf("Config.GlobalSchema is %q, which is a tenant's schema; choose another", name)
+	case err != nil:
+		return err
+	case row.Schema != name:
+		return fmt.Errorf("Config.GlobalSchema is %q, but the global migrations were applied in %q; set it back",
+			name, row.Schema)
+	}
+	return errs.Tenant(row.ID, s.runner.Complete(ctx, row, policy.Goal{Lane: policy.RequestLane, Force: true}))
+}
