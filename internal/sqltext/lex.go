@@ -71,20 +71,25 @@ func (s *Scanner) Next() (Token, bool) {
 		return Token{}, false
 	}
 	rest := s.text[s.pos:]
-	kind, n, what := Symbol, 1, ""
+	kind := Symbol
+	n := 1 // the token's length, or -1 if it is never closed
+	what := "string"
 	switch c := rest[0]; {
 	case c == '\'':
-		kind, n, what = String, quotedLen(rest, 0, false), "string"
+		kind = String
+		n = quotedLen(rest, 0, plainQuotes)
 	case (c == 'e' || c == 'E') && strings.HasPrefix(rest[1:], "'"):
-		kind, n, what = String, quotedLen(rest, 1, true), "string"
+		kind = String
+		n = quotedLen(rest, 1, backslashEscapes)
 	case c == '"':
-		kind, n, what = Quoted, quotedLen(rest, 0, false), "quoted name"
+		kind = Quoted
+		n = quotedLen(rest, 0, plainQuotes)
+		what = "quoted name"
 	case c == '$':
 		if tag := dollarTag(rest); tag != "" {
-			kind, n, what = String, -1, tag+" string"
-			if end := strings.Index(rest[len(tag):], tag); end >= 0 {
-				n = end + 2*len(tag)
-			}
+			kind = String
+			n = dollarQuotedLen(rest, tag)
+			what = tag + " string"
 		}
 	case isWordByte(c):
 		kind = Word
@@ -102,7 +107,8 @@ func (s *Scanner) Next() (Token, bool) {
 }
 
 func (s *Scanner) fail(what string) {
-	s.err, s.pos = &UnclosedError{What: what, Offset: s.pos}, len(s.text)
+	s.err = &UnclosedError{What: what, Offset: s.pos}
+	s.pos = len(s.text)
 }
 
 func (s *Scanner) skipBlank() {
@@ -147,10 +153,19 @@ func commentLen(text string) int {
 	return -1
 }
 
+// quoting tells whether a backslash escapes the next byte of a quotation.
+type quoting uint8
+
+const (
+	plainQuotes quoting = iota
+	backslashEscapes
+)
+
 // quotedLen measures up to the end of the quotation that opens at text[open].
 // It is -1 if unclosed.
-func quotedLen(text string, open int, backslashes bool) int {
+func quotedLen(text string, open int, style quoting) int {
 	quote := text[open]
+	backslashes := style == backslashEscapes
 	for i := open + 1; i < len(text); i++ {
 		switch {
 		case backslashes && text[i] == '\\':
@@ -162,13 +177,23 @@ func quotedLen(text string, open int, backslashes bool) int {
 			// An E'' string continued on the next line keeps its escapes.
 			next := strings.TrimLeft(text[i+1:], " \t\r\n")
 			gap := text[i+1 : len(text)-len(next)]
-			if !backslashes || !strings.HasPrefix(next, "'") || !strings.Contains(gap, "\n") {
+			continued := backslashes && strings.HasPrefix(next, "'") && strings.Contains(gap, "\n")
+			if !continued {
 				return i + 1
 			}
 			i += len(gap) + 1
 		}
 	}
 	return -1
+}
+
+// dollarQuotedLen measures the string that text opens with tag. It is -1 if unclosed.
+func dollarQuotedLen(text, tag string) int {
+	end := strings.Index(text[len(tag):], tag)
+	if end < 0 {
+		return -1
+	}
+	return end + 2*len(tag)
 }
 
 // dollarTag returns the $tag$ that text starts with, or "".

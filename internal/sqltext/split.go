@@ -40,7 +40,8 @@ func Split(text string) ([]Command, error) {
 	flush := func() {
 		if len(head) > 0 {
 			start := head[0].Offset
-			commands = append(commands, Command{Text: text[start : last.Offset+len(last.Text)], Offset: start, Head: slices.Clone(head)})
+			end := last.Offset + len(last.Text)
+			commands = append(commands, Command{Text: text[start:end], Offset: start, Head: slices.Clone(head)})
 		}
 		head = head[:0]
 	}

@@ -17,7 +17,8 @@ func Stmt(sql string, args ...string) Statement {
 		return Statement{sql}
 	}
 	var b strings.Builder
-	done, scanner := 0, NewScanner(sql)
+	done := 0
+	scanner := NewScanner(sql)
 	for token, ok := scanner.Next(); ok; token, ok = scanner.Next() {
 		if token.Text == "$" {
 			number, _ := scanner.Next()
