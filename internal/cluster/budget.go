@@ -29,7 +29,8 @@ func (b *budget) take(ctx context.Context) error {
 	}
 	b.waiting.Add(1)
 	defer b.waiting.Add(-1)
-	for ticker := time.NewTicker(50 * time.Millisecond); ; {
+	ticker := time.NewTicker(50 * time.Millisecond)
+	for {
 		b.evict()
 		select {
 		case b.tokens <- struct{}{}:
@@ -50,7 +51,8 @@ func (b *budget) charge(config *pgxpool.Config) {
 				return err
 			}
 		}
-		dial, open := conn.DialFunc, &atomic.Bool{}
+		dial := conn.DialFunc
+		open := &atomic.Bool{}
 		conn.DialFunc = func(ctx context.Context, network, addr string) (net.Conn, error) {
 			// A second socket carries a cancel request, which must not wait.
 			if open.Load() {
@@ -94,7 +96,7 @@ type chargedSocket struct {
 func (s *chargedSocket) Close() (err error) {
 	s.once.Do(func() {
 		tight := len(s.budget.tokens) > cap(s.budget.tokens)/2
-		if half, ok := s.Conn.(interface{ CloseWrite() error }); ok && tight && half.CloseWrite() == nil {
+		if tight && s.closeWrite() {
 			_ = s.SetReadDeadline(time.Now().Add(200 * time.Millisecond))
 			_, _ = io.Copy(io.Discard, s.Conn)
 		}
@@ -105,12 +107,19 @@ func (s *chargedSocket) Close() (err error) {
 	return err
 }
 
+// closeWrite shuts the sending half of the socket, and reports whether it could.
+func (s *chargedSocket) closeWrite() bool {
+	half, ok := s.Conn.(interface{ CloseWrite() error })
+	return ok && half.CloseWrite() == nil
+}
+
 // evict closes an idle connection of the pool that was used longest ago.
 func (s *Server) evict() {
 	var oldest *pool
 	s.mu.Lock()
 	for _, p := range s.pools {
-		if (oldest == nil || p.used.Before(oldest.used)) && p.Stat().IdleConns() > 0 {
+		older := oldest == nil || p.used.Before(oldest.used)
+		if older && p.Stat().IdleConns() > 0 {
 			oldest = p
 		}
 	}

@@ -22,15 +22,17 @@ const (
 )
 
 // ErrPooler reports a direct URL that leads to a connection pooler.
-var ErrPooler = errors.New("the URL leads to a connection pooler, through which session locks and LISTEN are not safe; " +
-	"give a URL that reaches PostgreSQL itself in Config.DirectURL (for the command, in --database-url)")
+var ErrPooler = errors.New(
+	"the URL leads to a connection pooler, through which session locks and LISTEN are not safe; " +
+		"give a URL that reaches PostgreSQL itself in Config.DirectURL (for the command, in --database-url)")
 
 // parseURL never passes on pgx's error: it may quote a password that is not
 // where the parser expects one.
 func parseURL(server, url string) (*pgxpool.Config, error) {
 	config, err := pgxpool.ParseConfig(strings.TrimSpace(url))
-	if err != nil || strings.Contains(url, "://") && strings.Contains(config.ConnConfig.Host+config.ConnConfig.Database, "@") {
-		return nil, fmt.Errorf("the URL of server %q cannot be read; write it as postgres://USER:PASSWORD@HOST:PORT/DATABASE, "+
+	if err != nil || hasStrayAt(url, config.ConnConfig) {
+		return nil, fmt.Errorf("the URL of server %q cannot be read; "+
+			"write it as postgres://USER:PASSWORD@HOST:PORT/DATABASE, "+
 			"percent-encode special characters, and check its options and the files that they name", server)
 	}
 	if !strings.Contains(url, "pool_max_conns") {
@@ -42,9 +44,15 @@ func parseURL(server, url string) (*pgxpool.Config, error) {
 	return config, nil
 }
 
+// hasStrayAt reports a URL in which part of a password was taken for the host or the database.
+func hasStrayAt(url string, parsed *pgx.ConnConfig) bool {
+	return strings.Contains(url, "://") && strings.Contains(parsed.Host+parsed.Database, "@")
+}
+
 // Explain replaces PgBouncer's refusal of our settings by its meaning.
 func Explain(err error) error {
-	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && strings.Contains(pgErr.Message, "unsupported startup parameter") {
+	pgErr, ok := errors.AsType[*pgconn.PgError](err)
+	if ok && strings.Contains(pgErr.Message, "unsupported startup parameter") {
 		return ErrPooler
 	}
 	return err
@@ -59,7 +67,8 @@ func (s *Server) poolConfig(key poolKey) *pgxpool.Config {
 	if key.database != "" {
 		config.ConnConfig.Database = key.database
 	}
-	config.HealthCheckPeriod, config.PingTimeout = 5*time.Second, healthTimeout
+	config.HealthCheckPeriod = 5 * time.Second
+	config.PingTimeout = healthTimeout
 	if adjust := s.cluster.config.Adjust; adjust != nil {
 		adjust(config)
 	}
@@ -91,7 +100,8 @@ func (s *Server) poolConfig(key poolKey) *pgxpool.Config {
 func (s *Server) configureControl(config *pgxpool.Config) {
 	config.MaxConns = controlConns
 	config.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
-	config.ConnConfig.DescriptionCacheCapacity, config.ConnConfig.StatementCacheCapacity = 256, 16
+	config.ConnConfig.DescriptionCacheCapacity = 256
+	config.ConnConfig.StatementCacheCapacity = 16
 	if config.ConnConfig.ConnectTimeout == 0 {
 		config.ConnConfig.ConnectTimeout = connectTimeout
 	}
@@ -105,7 +115,8 @@ func (s *Server) configureSession(config *pgxpool.Config) {
 	c := s.cluster.config
 	config.MaxConns = int32(c.Budget)
 	// We close an idle session before the server would.
-	config.MaxConnIdleTime, config.HealthCheckPeriod = c.Freeze/3, c.Freeze/6
+	config.MaxConnIdleTime = c.Freeze / 3
+	config.HealthCheckPeriod = c.Freeze / 6
 	config.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeDescribeExec
 	// A cancelled statement must leave the session, and so the lock, in place.
 	config.ConnConfig.BuildContextWatcherHandler = func(conn *pgconn.PgConn) ctxwatch.Handler {
@@ -143,8 +154,8 @@ func (s *Server) requireDirect(config *pgxpool.Config) {
 	after := config.AfterConnect
 	config.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
 		var direct bool
-		err := conn.QueryRow(ctx, "SELECT current_setting('idle_in_transaction_session_timeout')::interval = interval '"+limit+" ms'",
-			pgx.QueryExecModeSimpleProtocol).Scan(&direct)
+		sql := "SELECT current_setting('idle_in_transaction_session_timeout')::interval = interval '" + limit + " ms'"
+		err := conn.QueryRow(ctx, sql, pgx.QueryExecModeSimpleProtocol).Scan(&direct)
 		switch {
 		case err != nil:
 			return err

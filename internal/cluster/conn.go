@@ -11,6 +11,8 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
+
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 )
 
 type kind uint8
@@ -72,11 +74,17 @@ func (c *Cluster) Query(ctx context.Context, place Place) (*Conn, error) {
 // The borrower must reset or Discard it.
 func (c *Cluster) Session(ctx context.Context, place Place) (*Conn, error) {
 	conn, err := c.acquire(ctx, place, session)
-	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Code == "22023" && strings.Contains(pgErr.Message, clientCheck) {
+	if lacksClientCheck(err) {
 		c.servers[place.Server].noClientCheck.Store(true)
 		return c.acquire(ctx, place, session)
 	}
 	return conn, err
+}
+
+// lacksClientCheck reports a server that refuses the setting clientCheck.
+func lacksClientCheck(err error) bool {
+	pgErr, ok := errors.AsType[*pgconn.PgError](err)
+	return ok && sqlstate.Is(err, sqlstate.InvalidParameterValue) && strings.Contains(pgErr.Message, clientCheck)
 }
 
 func (c *Cluster) acquire(ctx context.Context, place Place, k kind) (*Conn, error) {
@@ -90,20 +98,35 @@ func (c *Cluster) acquire(ctx context.Context, place Place, k kind) (*Conn, erro
 	}
 	conn := &Conn{Server: s, pool: p}
 	if k == query {
-		if conn.pooled, err = p.Acquire(ctx); err == nil {
-			conn.Conn = conn.pooled.Conn()
-		}
-	} else if driver, connectErr := stdlib.GetPoolConnector(p.Pool).Connect(ctx); connectErr != nil {
-		err = connectErr
+		err = conn.acquirePooled(ctx)
 	} else {
-		conn.Driver = driver.(*stdlib.Conn)
-		conn.Conn = conn.Driver.Conn()
+		err = conn.acquireDriver(ctx)
 	}
 	if err != nil {
 		s.leavePool(p)
 		return nil, Explain(err)
 	}
 	return conn, nil
+}
+
+func (c *Conn) acquirePooled(ctx context.Context) error {
+	pooled, err := c.pool.Acquire(ctx)
+	if err != nil {
+		return err
+	}
+	c.pooled = pooled
+	c.Conn = pooled.Conn()
+	return nil
+}
+
+func (c *Conn) acquireDriver(ctx context.Context) error {
+	driver, err := stdlib.GetPoolConnector(c.pool.Pool).Connect(ctx)
+	if err != nil {
+		return err
+	}
+	c.Driver = driver.(*stdlib.Conn)
+	c.Conn = c.Driver.Conn()
+	return nil
 }
 
 func (s *Server) usePool(key poolKey) (*pool, error) {
@@ -143,7 +166,9 @@ func (c *Conn) Visit(schema string) {
 	if len(v.schemas) < querySchemas {
 		v.schemas[schema] = struct{}{}
 	}
-	if c.Driver != nil && len(v.schemas) >= sessionSchemas || len(v.schemas) >= querySchemas && time.Since(v.since) > queryMinAge {
+	overSessionLimit := c.Driver != nil && len(v.schemas) >= sessionSchemas
+	overQueryLimit := len(v.schemas) >= querySchemas && time.Since(v.since) > queryMinAge
+	if overSessionLimit || overQueryLimit {
 		c.Discard()
 	}
 }
@@ -188,7 +213,8 @@ func (c *Conn) Discard() { c.spent = true }
 // Release returns the connection, or closes it if another pool waits for its
 // share of the budget.
 func (c *Conn) Release() {
-	if (c.spent || c.Server.budget.waiting.Load() > 0) && !c.IsClosed() {
+	budgetWanted := c.Server.budget.waiting.Load() > 0
+	if (c.spent || budgetWanted) && !c.IsClosed() {
 		HangUp(c.Conn)
 	}
 	if c.Driver != nil {

@@ -48,7 +48,8 @@ func newServer(c *Cluster, name string, urls URLs) (*Server, error) {
 	if s.query, err = parseURL(name, urls.Query); err != nil {
 		return nil, err
 	}
-	if s.direct = s.query; urls.Direct != "" {
+	s.direct = s.query
+	if urls.Direct != "" {
 		if s.direct, err = parseURL(name, urls.Direct); err != nil {
 			return nil, err
 		}
@@ -101,7 +102,8 @@ func (s *Server) watch() {
 	ctx := s.cluster.ctx
 	s.probe(ctx)
 	close(s.probed)
-	for ticker := time.NewTicker(healthInterval); ; {
+	ticker := time.NewTicker(healthInterval)
+	for {
 		select {
 		case <-ctx.Done():
 			return
@@ -141,7 +143,8 @@ func (s *Server) EndSessions(ctx context.Context, names []string) error {
 
 // Backend reports whether a backend is alive, and which others it waits for.
 func (s *Server) Backend(ctx context.Context, pid uint32) (alive bool, blockers []int32, err error) {
-	err = s.control.QueryRow(ctx, `SELECT EXISTS (SELECT FROM pg_stat_get_activity($1)), pg_blocking_pids($1)`, int32(pid)).Scan(&alive, &blockers)
+	const sql = `SELECT EXISTS (SELECT FROM pg_stat_get_activity($1)), pg_blocking_pids($1)`
+	err = s.control.QueryRow(ctx, sql, int32(pid)).Scan(&alive, &blockers)
 	return alive, blockers, err
 }
 
