@@ -24,7 +24,8 @@ func transactionModes(c sqltext.Command) string {
 // refusal says why a command cannot be part of a migration, or "".
 func refusal(c sqltext.Command, transactional bool) string {
 	switch {
-	case c.Starts("ROLLBACK") && !c.Has("TO"), c.Starts("ABORT"), c.Starts("PREPARE", "TRANSACTION"), c.Starts("COMMIT", "PREPARED"):
+	case c.Starts("ROLLBACK") && !c.Has("TO"), c.Starts("ABORT"),
+		c.Starts("PREPARE", "TRANSACTION"), c.Starts("COMMIT", "PREPARED"):
 		return "this would end the transaction that records the file; remove it"
 	case c.Starts("DISCARD", "ALL"), c.Starts("SELECT") && c.Has("pg_advisory_unlock_all"):
 		return "this would release the tenant's migration lock; remove it"
@@ -45,8 +46,11 @@ var (
 	asQuery          = regexp.MustCompile(`(?i)\bas\b`)
 	dropsExtension   = regexp.MustCompile(`(?i)\bdrop\s+extension\b`)
 	createsExtension = regexp.MustCompile(`(?i)\bcreate\s+extension\s+([^;']|'[\w.]+')+`)
-	pathConfig       = regexp.MustCompile(`(?i)^select\s+(pg_catalog\.)?set_config\s*\(\s*'search_path'\s*,\s*'[^']*'\s*,\s*\w+\s*\)$`)
-	sessionState     = regexp.MustCompile(`(?i)\b(temp|temporary)\s+(table|view|sequence)\b|\binto\s+temp|\b(pg_temp|set_config|currval|lastval)\b`)
+	pathConfig       = regexp.MustCompile(`(?i)^select\s+(pg_catalog\.)?set_config\s*` +
+		`\(\s*'search_path'\s*,\s*'[^']*'\s*,\s*\w+\s*\)$`)
+	sessionState = regexp.MustCompile(`(?i)\b(temp|temporary)\s+(table|view|sequence)\b` +
+		`|\binto\s+temp` +
+		`|\b(pg_temp|set_config|currval|lastval)\b`)
 )
 
 // setsPath reports a command whose only effect is to change the search path.
@@ -71,7 +75,10 @@ func mentionsPath(text string) bool {
 
 // plainDDL reports a command that defines something, and runs no query of its own.
 func plainDDL(c sqltext.Command) bool {
-	return c.Starts("ALTER") || c.Starts("DROP") || c.Starts("COMMENT") || c.Starts("CREATE") && !asQuery.MatchString(c.Text)
+	if c.Starts("CREATE") {
+		return !asQuery.MatchString(c.Text)
+	}
+	return c.Starts("ALTER") || c.Starts("DROP") || c.Starts("COMMENT")
 }
 
 // NeedsNoTransaction reports a command that PostgreSQL refuses in a transaction.
@@ -113,7 +120,8 @@ func indexStep(c sqltext.Command) Step {
 	}
 	var parts []string
 	for ; len(rest) > 1; rest = rest[2:] {
-		if parts = append(parts, rest[0].Name()); !rest[1].Is(".") {
+		parts = append(parts, rest[0].Name())
+		if !rest[1].Is(".") {
 			break
 		}
 	}
@@ -164,9 +172,11 @@ func parseExtension(head []sqltext.Token, line int) (Extension, bool) {
 		case rest[0].Is("CASCADE"):
 			e.Cascade = true
 		case rest[0].Is("SCHEMA") && len(rest) > 1:
-			e.Schema, rest = rest[1].Name(), rest[1:]
+			e.Schema = rest[1].Name()
+			rest = rest[1:]
 		case rest[0].Is("VERSION") && len(rest) > 1:
-			e.Version, rest = rest[1].Text, rest[1:]
+			e.Version = rest[1].Text
+			rest = rest[1:]
 		default:
 			return Extension{}, false
 		}

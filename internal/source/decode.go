@@ -26,7 +26,8 @@ func Decode(name string, raw []byte) (string, error) {
 	}
 	number := 0
 	for line := range strings.Lines(text) {
-		if number++; !utf8.ValidString(line) || strings.Contains(line, "\x00") {
+		number++
+		if !utf8.ValidString(line) || strings.Contains(line, "\x00") {
 			return "", faultf(name, number, "this line is not valid UTF-8 text; save the file as UTF-8")
 		}
 	}
@@ -43,7 +44,8 @@ func fromUTF16(raw []byte, order binary.ByteOrder) []byte {
 			if len(raw) < 4 {
 				break
 			}
-			if r = utf16.DecodeRune(r, rune(order.Uint16(raw[2:]))); r == utf8.RuneError {
+			r = utf16.DecodeRune(r, rune(order.Uint16(raw[2:])))
+			if r == utf8.RuneError {
 				break
 			}
 			raw = raw[2:]

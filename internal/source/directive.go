@@ -35,11 +35,13 @@ func (f *File) directive(words []string) (err error) {
 	case "lock-timeout":
 		f.LockTimeout, err = parseTimeout(name, value)
 	case "concurrency":
-		if f.Concurrency, err = strconv.Atoi(value); err != nil || f.Concurrency < 1 || f.Concurrency > 1000 {
+		f.Concurrency, err = strconv.Atoi(value)
+		if err != nil || f.Concurrency < 1 || f.Concurrency > 1000 {
 			err = errors.New("concurrency takes a number from 1 to 1000")
 		}
 	case "contract":
-		if f.Contract = true; value != "" {
+		f.Contract = true
+		if value != "" {
 			err = errors.New("contract takes no value")
 		}
 	case "allow":
@@ -54,7 +56,8 @@ func (f *File) directive(words []string) (err error) {
 		}
 		f.Flyway = value
 	default:
-		err = fmt.Errorf("unknown directive %q; use timeout, lock-timeout, concurrency, contract or allow", excerpt(name))
+		err = fmt.Errorf("unknown directive %q; use timeout, lock-timeout, concurrency, contract or allow",
+			excerpt(name))
 	}
 	return err
 }

@@ -23,11 +23,13 @@ func gooseParse(text string) (up, down []string, transactional bool, err error) 
 	if err != nil {
 		return nil, nil, false, err
 	}
-	if _, err := provider.ApplyVersion(context.Background(), 1, true); err != nil {
+	const directionUp, directionDown = true, false
+	if _, err := provider.ApplyVersion(context.Background(), oneFileVersion, directionUp); err != nil {
 		return nil, nil, false, err
 	}
-	up, notes.statements = notes.statements, nil
-	_, err = provider.ApplyVersion(context.Background(), 1, false)
+	up = notes.statements
+	notes.statements = nil
+	_, err = provider.ApplyVersion(context.Background(), oneFileVersion, directionDown)
 	return up, notes.statements, notes.began, err
 }
 
@@ -67,7 +69,10 @@ func (f *File) FS() fs.FS {
 // oneFile is a file system that holds one SQL file.
 type oneFile struct{ name, text string }
 
-const oneFileName = "1_file.sql"
+const (
+	oneFileName    = "1_file.sql"
+	oneFileVersion = 1
+)
 
 func (f oneFile) Open(string) (fs.File, error) { return openFile{strings.NewReader(f.text)}, nil }
 

@@ -8,7 +8,6 @@ import (
 	"maps"
 	"path"
 	"regexp"
-	"runtime/debug"
 	"slices"
 	"strconv"
 	"strings"
@@ -78,7 +77,8 @@ func Load(in Input) (*Plan, error) {
 	}
 	for _, name := range slices.Sorted(maps.Keys(in.Extras)) {
 		if !extraName.MatchString(name) || in.Extras[name] == nil {
-			l.add(fmt.Errorf("extra set %q: it needs files, and a name of up to 40 lower-case letters, digits and underscores", name))
+			l.add(fmt.Errorf("extra set %q: it needs files, "+
+				"and a name of up to 40 lower-case letters, digits and underscores", name))
 			continue
 		}
 		tracks[name], _ = l.track(name, in.Extras[name], nil)
@@ -112,7 +112,8 @@ func (l *loader) track(track string, fsys fs.FS, funcs []*goose.Migration) (file
 	taken := map[int64]string{}
 	keep := func(f *File) {
 		if other, ok := taken[f.Version]; ok {
-			l.add(faultf(f.Name, 0, "%s has version %d too; renumber the one that is applied nowhere", other, f.Version))
+			l.add(faultf(f.Name, 0, "%s has version %d too; renumber the one that is applied nowhere",
+				other, f.Version))
 		}
 		taken[f.Version] = f.Name
 		files = append(files, f)
@@ -129,15 +130,20 @@ func (l *loader) track(track string, fsys fs.FS, funcs []*goose.Migration) (file
 		version, nameErr := goose.NumericComponent(strings.ToLower(name))
 		switch {
 		case !isSQL(name):
-			if nameErr == nil && !slices.ContainsFunc(funcs, func(m *goose.Migration) bool { return m != nil && m.Version == version }) {
-				l.add(faultf(shown, 0, "no Go migration has this version; list it in Config.GoMigrations, and use the command from your own binary (package cli)"))
+			listed := slices.ContainsFunc(funcs, func(m *goose.Migration) bool {
+				return m != nil && m.Version == version
+			})
+			if nameErr == nil && !listed {
+				l.add(faultf(shown, 0, "no Go migration has this version; list it in Config.GoMigrations, "+
+					"and use the command from your own binary (package cli)"))
 			}
 		case name == SnapshotName && track == Common:
 			if !l.IgnoreSnapshot {
 				snapshot, _ = l.read(fsys, path.Join(dir, name), shown)
 			}
 		case nameErr != nil:
-			l.add(faultf(shown, 0, "goose would skip this name; rename it to VERSION_words.sql with a version above 0 (for Flyway files, run `tenantmig import flyway`)"))
+			l.add(faultf(shown, 0, "goose would skip this name; rename it to VERSION_words.sql with a version above 0 "+
+				"(for Flyway files, run `tenantmig import flyway`)"))
 		default:
 			f := &File{Track: track, Version: version, Name: shown}
 			if text, ok := l.read(fsys, path.Join(dir, name), shown); ok {
@@ -147,7 +153,8 @@ func (l *loader) track(track string, fsys fs.FS, funcs []*goose.Migration) (file
 		}
 	}
 	if len(files) == 0 && len(l.faults) == before {
-		l.add(fmt.Errorf("the %s hold no file named VERSION_words.sql; add one with `tenantmig new NAME`", describe(track)))
+		l.add(fmt.Errorf("the %s hold no file named VERSION_words.sql; add one with `tenantmig new NAME`",
+			describe(track)))
 	}
 	return files, snapshot
 }
@@ -194,7 +201,8 @@ func List(fsys fs.FS) (dir string, names []string, err error) {
 		case slices.ContainsFunc(names, isSQL) || len(folders) == 0:
 			return dir, names, nil
 		case len(folders) > 1:
-			return "", nil, fmt.Errorf("there is no .sql file, and several folders %q; choose one with fs.Sub or --dir", folders)
+			return "", nil, fmt.Errorf(
+				"there is no .sql file, and several folders %q; choose one with fs.Sub or --dir", folders)
 		}
 		dir = path.Join(dir, folders[0])
 	}
@@ -210,8 +218,10 @@ func (l *loader) read(fsys fs.FS, name, shown string) (string, bool) {
 		l.add(faultf(shown, 0, "%v", err))
 		return "", false
 	}
-	if l.bytes += int64(len(raw)); l.bytes > MaxPlanBytes {
-		l.add(faultf(shown, 0, "the files together pass the limit of %d MiB; load bulk data some other way", MaxPlanBytes>>20))
+	l.bytes += int64(len(raw))
+	if l.bytes > MaxPlanBytes {
+		l.add(faultf(shown, 0, "the files together pass the limit of %d MiB; load bulk data some other way",
+			MaxPlanBytes>>20))
 		return "", false
 	}
 	text, err := Decode(shown, raw)
@@ -234,44 +244,6 @@ func readLimited(fsys fs.FS, name string) ([]byte, error) {
 		return nil, tooLarge
 	}
 	return raw, err
-}
-
-// goFile wraps a migration made by goose.NewGoMigration. Code has no checksum,
-// so its key follows the commit that the binary was built from.
-func goFile(m *goose.Migration) (*File, error) {
-	if m == nil || m.Version < 1 || m.Type != goose.TypeGo {
-		return nil, errors.New("each of Config.GoMigrations must come from goose.NewGoMigration, with a version above 0")
-	}
-	f := &File{Version: m.Version, Name: fmt.Sprintf("%d.go", m.Version), Checksum: "go"}
-	f.Key = fmt.Sprintf("/%d/go", m.Version)
-	if info, ok := debug.ReadBuildInfo(); ok {
-		for _, setting := range info.Settings {
-			if setting.Key == "vcs.revision" {
-				f.Key += setting.Value
-			}
-		}
-	}
-	if name := flywayName.FindStringSubmatch(m.Source); name != nil {
-		f.Flyway = name[1]
-	}
-	f.Up = goScript(Step{RunTx: m.UpFnContext, RunDB: m.UpFnNoTxContext})
-	f.Down = goScript(Step{RunTx: m.DownFnContext, RunDB: m.DownFnNoTxContext})
-	if m.DownFnContext == nil && m.DownFnNoTxContext == nil {
-		f.NoDown = faultf(f.Name, 0, "it has no down function")
-	}
-	if m.UpFnContext != nil && m.UpFnNoTxContext != nil || m.DownFnContext != nil && m.DownFnNoTxContext != nil {
-		return nil, faultf(f.Name, 0, "set RunTx or RunDB, not both")
-	}
-	// Outside a transaction, a look at the tenant could not be taken back.
-	f.ReadsTenant = f.Up.NoTransaction
-	return f, nil
-}
-
-func goScript(step Step) Script {
-	if step.RunDB != nil {
-		step.Kind = Opaque
-	}
-	return Script{Steps: []Step{step}, NoTransaction: step.RunDB != nil}
 }
 
 // ReadText reads and decodes one file, within the limit on its size.

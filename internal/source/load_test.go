@@ -49,39 +49,63 @@ func TestAFileAsPeopleSaveItEqualsTheCleanOne(t *testing.T) {
 		t.Fatal(err)
 	}
 	for variant, text := range map[string]string{
-		"BOM": "\uFEFF" + clean, "CRLF": crlf, "CR": strings.ReplaceAll(clean, "\n", "\r"), "no final newline": strings.TrimSpace(clean),
-		"UTF-16LE": utf16Of("\uFEFF"+crlf, binary.LittleEndian), "UTF-16BE": utf16Of("\uFEFF"+clean, binary.BigEndian),
+		"BOM":                "\uFEFF" + clean,
+		"CRLF":               crlf,
+		"CR":                 strings.ReplaceAll(clean, "\n", "\r"),
+		"no final newline":   strings.TrimSpace(clean),
+		"UTF-16LE":           utf16Of("\uFEFF"+crlf, binary.LittleEndian),
+		"UTF-16BE":           utf16Of("\uFEFF"+clean, binary.BigEndian),
 		"UTF-16 without BOM": utf16Of(clean, binary.LittleEndian),
 	} {
 		got, err := loadOne("1_a.SQL", text)
-		if err != nil || got.Checksum != want.Checksum || !reflect.DeepEqual(got.Up, want.Up) || !reflect.DeepEqual(got.Down, want.Down) {
-			t.Errorf("%s: got %+v, %v", variant, got, err)
+		if err != nil {
+			t.Errorf("%s: %v", variant, err)
+			continue
+		}
+		sameScripts := reflect.DeepEqual(got.Up, want.Up) && reflect.DeepEqual(got.Down, want.Down)
+		if got.Checksum != want.Checksum || !sameScripts {
+			t.Errorf("%s: got %+v", variant, got)
 		}
 	}
 }
 
 var faultCases = map[string]struct{ text, want string }{
-	"1_latin.sql":     {up + "\nSELECT 'caf\xe9';", "1_latin.sql:3: this line is not valid UTF-8"},
-	"2_noup.sql":      {"\nSELECT 1;", "2_noup.sql:2: SQL comes before"},
-	"3_semi.sql":      {up + "SELECT 1;\nSELECT\n2", "3_semi.sql:3: this statement never ends"},
-	"4_body.sql":      {up + "\nDO $$ BEGIN\nPERFORM 1;\nEND $$;", "4_body.sql:3: a $$ string is never closed"},
-	"5_commit.sql":    {up + "SELECT 1;\nCOMMIT;\nSELECT 2;", "5_commit.sql:3: a COMMIT in the middle"},
-	"6_path.sql":      {up + "-- note\nSET search_path TO public;\nDROP TABLE t;", "6_path.sql:3: this redirects the search path"},
-	"7_dump.sql":      {up + "SELECT pg_catalog.set_config('search_path', '', false);\nSELECT 1;", "7_dump.sql:2: this redirects"},
-	"8_index.sql":     {up + "CREATE INDEX CONCURRENTLY ON t (a);", "8_index.sql:2: this cannot run inside a transaction"},
+	"1_latin.sql":  {up + "\nSELECT 'caf\xe9';", "1_latin.sql:3: this line is not valid UTF-8"},
+	"2_noup.sql":   {"\nSELECT 1;", "2_noup.sql:2: SQL comes before"},
+	"3_semi.sql":   {up + "SELECT 1;\nSELECT\n2", "3_semi.sql:3: this statement never ends"},
+	"4_body.sql":   {up + "\nDO $$ BEGIN\nPERFORM 1;\nEND $$;", "4_body.sql:3: a $$ string is never closed"},
+	"5_commit.sql": {up + "SELECT 1;\nCOMMIT;\nSELECT 2;", "5_commit.sql:3: a COMMIT in the middle"},
+	"6_path.sql": {
+		up + "-- note\nSET search_path TO public;\nDROP TABLE t;",
+		"6_path.sql:3: this redirects the search path",
+	},
+	"7_dump.sql": {
+		up + "SELECT pg_catalog.set_config('search_path', '', false);\nSELECT 1;",
+		"7_dump.sql:2: this redirects",
+	},
+	"8_index.sql": {
+		up + "CREATE INDEX CONCURRENTLY ON t (a);",
+		"8_index.sql:2: this cannot run inside a transaction",
+	},
 	"9_directive.sql": {"-- +tenantmig timout 3s\n" + up, `9_directive.sql:1: unknown directive "timout"`},
 	"10_value.sql":    {up + "-- +tenantmig timeout 30\n", "10_value.sql:2: timeout takes a duration"},
-	"11_block.sql":    {up + "-- +goose StatementBegin\nSELECT 1;", "11_block.sql:2: this StatementBegin is never closed"},
-	"12_env.sql":      {up + "-- +goose ENVSUB ON\nSELECT ${TENANTMIG_UNSET?};", "12_env.sql:3: variable substitution failed"},
-	"13_empty.sql":    {"", "13_empty.sql:1: there is no Up section"},
-	"14_open.sql":     {noTx + "BEGIN;\nSELECT 1;", "14_open.sql:3: this transaction is never committed"},
-	"15_unlock.sql":   {noTx + "DISCARD ALL;", "15_unlock.sql:3: this would release"},
-	"16_a.sql":        {up, "16_b.sql: 16_a.sql has version 16 too"},
-	"16_b.sql":        {up, ""},
-	"17_code.go":      {"package x", "17_code.go: no Go migration has this version"},
-	"0018-dash.sql":   {up, "0018-dash.sql: goose would skip this name"},
-	"V19__fly.sql":    {up, "V19__fly.sql: goose would skip this name"},
-	"20\x1b[2J.sql":   {up, `"20\x1b[2J.sql": goose would skip`},
+	"11_block.sql": {
+		up + "-- +goose StatementBegin\nSELECT 1;",
+		"11_block.sql:2: this StatementBegin is never closed",
+	},
+	"12_env.sql": {
+		up + "-- +goose ENVSUB ON\nSELECT ${TENANTMIG_UNSET?};",
+		"12_env.sql:3: variable substitution failed",
+	},
+	"13_empty.sql":  {"", "13_empty.sql:1: there is no Up section"},
+	"14_open.sql":   {noTx + "BEGIN;\nSELECT 1;", "14_open.sql:3: this transaction is never committed"},
+	"15_unlock.sql": {noTx + "DISCARD ALL;", "15_unlock.sql:3: this would release"},
+	"16_a.sql":      {up, "16_b.sql: 16_a.sql has version 16 too"},
+	"16_b.sql":      {up, ""},
+	"17_code.go":    {"package x", "17_code.go: no Go migration has this version"},
+	"0018-dash.sql": {up, "0018-dash.sql: goose would skip this name"},
+	"V19__fly.sql":  {up, "V19__fly.sql: goose would skip this name"},
+	"20\x1b[2J.sql": {up, `"20\x1b[2J.sql": goose would skip`},
 }
 
 func TestAllFaultsAreReportedTogetherWithTheirLines(t *testing.T) {
@@ -98,15 +122,18 @@ func TestAllFaultsAreReportedTogetherWithTheirLines(t *testing.T) {
 }
 
 func TestCommandsAreGroupedIntoSteps(t *testing.T) {
-	for text, want := range map[string]string{
-		up + "BEGIN;\na; b;\nc;\nCOMMIT;":                            "0[a b c]",
-		up + "BEGIN ISOLATION LEVEL SERIALIZABLE;\na;\nEND;":         "0[SET TRANSACTION ISOLATION LEVEL SERIALIZABLE a]",
-		up + "CREATE EXTENSION citext;\na;\nDROP EXTENSION citext;":  "0[a]",
-		up + "a;\nSET search_path = public;":                         "0[a]",
-		noTx + "a; b;\nSET x = 1;\nBEGIN;\nc;\nd;\nCOMMIT;\nVACUUM;": "0[a b] 1[SET x = 1] 0[c d] 3[VACUUM]",
-		noTx + `CREATE INDEX CONCURRENTLY I ON ONLY s."T" (a);`:      `2[CREATE INDEX CONCURRENTLY I ON ONLY s."T" (a)]"s"."T"i`,
+	for _, c := range []struct{ text, want string }{
+		{up + "BEGIN;\na; b;\nc;\nCOMMIT;", "0[a b c]"},
+		{up + "BEGIN ISOLATION LEVEL SERIALIZABLE;\na;\nEND;", "0[SET TRANSACTION ISOLATION LEVEL SERIALIZABLE a]"},
+		{up + "CREATE EXTENSION citext;\na;\nDROP EXTENSION citext;", "0[a]"},
+		{up + "a;\nSET search_path = public;", "0[a]"},
+		{noTx + "a; b;\nSET x = 1;\nBEGIN;\nc;\nd;\nCOMMIT;\nVACUUM;", "0[a b] 1[SET x = 1] 0[c d] 3[VACUUM]"},
+		{
+			noTx + `CREATE INDEX CONCURRENTLY I ON ONLY s."T" (a);`,
+			`2[CREATE INDEX CONCURRENTLY I ON ONLY s."T" (a)]"s"."T"i`,
+		},
 	} {
-		f, err := loadOne("1_a.sql", text)
+		f, err := loadOne("1_a.sql", c.text)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -118,18 +145,20 @@ func TestCommandsAreGroupedIntoSteps(t *testing.T) {
 			}
 			got = append(got, fmt.Sprintf("%d%v%s%s", step.Kind, commands, step.Table, step.IndexName))
 		}
-		if strings.Join(got, " ") != want {
-			t.Errorf("%q: got %s, want %s", text, got, want)
+		if strings.Join(got, " ") != c.want {
+			t.Errorf("%q: got %s, want %s", c.text, got, c.want)
 		}
 	}
 }
 
 func TestFilesMaySitInOneSubfolder(t *testing.T) {
-	plan, err := Load(Input{Common: folder(map[string]string{"db/migrations/20240101120000_a.sql": up, "db/migrations/._1_a.sql": "\x00"})})
+	nested := folder(map[string]string{"db/migrations/20240101120000_a.sql": up, "db/migrations/._1_a.sql": "\x00"})
+	plan, err := Load(Input{Common: nested})
 	if err != nil || plan.Set().Version() != 20240101120000 {
 		t.Fatal(plan, err)
 	}
-	if _, err := Load(Input{Common: folder(map[string]string{"a/1_a.sql": up, "b/1_a.sql": up})}); err == nil || !strings.Contains(err.Error(), "fs.Sub") {
+	_, err = Load(Input{Common: folder(map[string]string{"a/1_a.sql": up, "b/1_a.sql": up})})
+	if err == nil || !strings.Contains(err.Error(), "fs.Sub") {
 		t.Fatalf("two folders: %v", err)
 	}
 }
@@ -139,10 +168,11 @@ func TestInputPastALimitIsRefused(t *testing.T) {
 	for i := range MaxFiles + 1 {
 		many[fmt.Sprintf("%d_a.sql", i+1)] = &fstest.MapFile{}
 	}
+	longLine := up + strings.Repeat("x", maxLineBytes)
 	for want, fsys := range map[string]fs.FS{
 		"limit of 10000":  many,
 		"limit of 64 MiB": fstest.MapFS{"1_a.sql": {Data: make([]byte, MaxFileBytes+1)}},
-		"1_a.sql:2: goose reads lines of up to 4 MiB": folder(map[string]string{"1_a.sql": up + strings.Repeat("x", maxLineBytes)}),
+		"1_a.sql:2: goose reads lines of up to 4 MiB": folder(map[string]string{"1_a.sql": longLine}),
 	} {
 		if _, err := Load(Input{Common: fsys}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("want %q, got %v", want, err)
@@ -180,7 +210,8 @@ func FuzzLoad(f *testing.F) {
 	for _, c := range faultCases {
 		f.Add(c.text)
 	}
-	f.Add(noTx + "BEGIN;\na;\nCOMMIT;\nCREATE INDEX CONCURRENTLY i ON t (a);\nCREATE EXTENSION x SCHEMA y;\n-- +goose Down\nb;")
+	f.Add(noTx + "BEGIN;\na;\nCOMMIT;\nCREATE INDEX CONCURRENTLY i ON t (a);\nCREATE EXTENSION x SCHEMA y;\n" +
+		"-- +goose Down\nb;")
 	f.Fuzz(func(t *testing.T, text string) {
 		_, _ = Load(Input{Common: folder(map[string]string{"1_a.sql": up, SnapshotName: text})})
 		file, err := loadOne("1_a.sql", text)

@@ -30,7 +30,8 @@ func (f *File) outline(text string) outline {
 		openLine = 0
 	}
 	for i, line := range o.lines {
-		n, trimmed := i+1, strings.TrimSpace(line)
+		n := i + 1
+		trimmed := strings.TrimSpace(line)
 		comment := strings.HasPrefix(trimmed, "--")
 		switch {
 		case len(line) >= maxLineBytes:
@@ -40,7 +41,8 @@ func (f *File) outline(text string) outline {
 				fault(n, "goose refuses an indented annotation; remove the space before it")
 			}
 			word := strings.TrimSpace(strings.Replace(strings.ReplaceAll(line, "--", ""), "+goose", "", 1))
-			switch is := func(s string) bool { return strings.EqualFold(word, s) }; {
+			is := func(s string) bool { return strings.EqualFold(word, s) }
+			switch {
 			case is("Up") && upLine == 0:
 				upLine = n
 			case is("Down") && upLine != 0 && o.downLine == 0 && blockLine == 0:
@@ -54,9 +56,11 @@ func (f *File) outline(text string) outline {
 				f.ReadsEnv = true
 			case is("ENVSUB OFF"), is("NO TRANSACTION"):
 			case is("Up"), is("Down"), is("StatementBegin"), is("StatementEnd"):
-				fault(n, "%q is out of place; write one Up, then at most one Down, and pair each StatementBegin with a StatementEnd", word)
+				fault(n, "%q is out of place; write one Up, then at most one Down, "+
+					"and pair each StatementBegin with a StatementEnd", word)
 			default:
-				fault(n, "goose has no annotation %q; use Up, Down, StatementBegin, StatementEnd, NO TRANSACTION or ENVSUB ON/OFF", excerpt(word))
+				fault(n, "goose has no annotation %q; "+
+					"use Up, Down, StatementBegin, StatementEnd, NO TRANSACTION or ENVSUB ON/OFF", excerpt(word))
 			}
 		case comment:
 			if rest, ok := strings.CutPrefix(strings.ToLower(strings.TrimLeft(trimmed, "- \t")), "+tenantmig"); ok {

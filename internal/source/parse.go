@@ -16,7 +16,8 @@ func (f *File) parse(text, registrySchema string) error {
 	f.Checksum = checksum(text)
 	f.Key = fmt.Sprintf("%s/%d/%.16s", f.Track, f.Version, f.Checksum)
 	folded := strings.ReplaceAll(strings.ToLower(text), `"`, "")
-	f.ReadsTenant = strings.Contains(folded, MigrationSetting) || strings.Contains(folded, strings.ToLower(registrySchema)+".tenant")
+	registryTables := strings.ToLower(registrySchema) + ".tenant"
+	f.ReadsTenant = strings.Contains(folded, MigrationSetting) || strings.Contains(folded, registryTables)
 	f.MentionsExtension = strings.Contains(folded, "extension")
 
 	o := f.outline(text)
@@ -31,7 +32,8 @@ func (f *File) parse(text, registrySchema string) error {
 		f.text = text
 	}
 	// A broken Down must not stop a history that goose would apply.
-	if f.Down, f.NoDown = f.compile(down, transactional, o.lines, o.downLine); o.downLine == 0 {
+	f.Down, f.NoDown = f.compile(down, transactional, o.lines, o.downLine)
+	if o.downLine == 0 {
 		f.NoDown = faultf(f.Name, 0, "it has no Down section")
 	}
 	f.Up, err = f.compile(up, transactional, o.lines, 0)
@@ -78,8 +80,10 @@ func (f *File) compile(statements []string, transactional bool, lines []string, 
 		split, err := sqltext.Split(statement)
 		if unclosed, ok := errors.AsType[*sqltext.UnclosedError](err); ok {
 			// The statements after it are the rest of the same one.
-			return Script{}, faultf(f.Name, from+1+strings.Count(statement[:unclosed.Offset], "\n"),
-				"%v within its statement; goose ends a statement at any line that ends in a semicolon, so put it between `-- +goose StatementBegin` and `-- +goose StatementEnd`", err)
+			line := from + 1 + strings.Count(statement[:unclosed.Offset], "\n")
+			return Script{}, faultf(f.Name, line, "%v within its statement; "+
+				"goose ends a statement at any line that ends in a semicolon, "+
+				"so put it between `-- +goose StatementBegin` and `-- +goose StatementEnd`", err)
 		}
 		counted := 0
 		for _, c := range split {
@@ -109,6 +113,9 @@ func findLine(lines []string, from int, statement string) int {
 	return from
 }
 
+// noStatement is the index of none of goose's statements.
+const noStatement = -1
+
 // arrange groups commands into steps.
 func (f *File) arrange(commands []located, transactional bool) (Script, error) {
 	script := Script{NoTransaction: !transactional}
@@ -120,10 +127,13 @@ func (f *File) arrange(commands []located, transactional bool) (Script, error) {
 		commands = commands[:len(commands)-1]
 	}
 	var begun *located
-	number, joins := 0, -1 // joins is the statement whose next command may join the last step
+	number := 0
+	joins := noStatement // the statement whose next command may join the last step
 	for i, c := range commands {
 		if setsPath(c.Command) && f.Track != Global {
-			fault(c, "this redirects the search path, so what follows would miss the tenant's schema; remove it, and any `public.` before the tenant's own names, and list any shared schema in Config.SharedSchemas")
+			fault(c, "this redirects the search path, so what follows would miss the tenant's schema; "+
+				"remove it, and any `public.` before the tenant's own names, "+
+				"and list any shared schema in Config.SharedSchemas")
 		}
 		extensions, replaced := extensionsOf(c)
 		script.Extensions = append(script.Extensions, extensions...)
@@ -135,17 +145,22 @@ func (f *File) arrange(commands []located, transactional bool) (Script, error) {
 			if begun != nil {
 				fault(c, "a transaction is already open; remove this BEGIN")
 			}
-			if begun = &c; !transactional {
+			begun = &c
+			if !transactional {
 				script.Steps = append(script.Steps, Step{})
 			}
-			if text = transactionModes(c.Command); text == "" {
+			text = transactionModes(c.Command)
+			if text == "" {
 				continue
 			}
 		case commits(c.Command):
-			if transactional && i < len(commands)-1 || c.Has("CHAIN") {
-				fault(c, "a COMMIT in the middle would leave the file half applied after a failure; split the file in two")
+			commitsEarly := transactional && i < len(commands)-1
+			if commitsEarly || c.Has("CHAIN") {
+				fault(c, "a COMMIT in the middle would leave the file half applied after a failure; "+
+					"split the file in two")
 			}
-			begun, joins = nil, -1
+			begun = nil
+			joins = noStatement
 			continue
 		}
 		number++
@@ -153,16 +168,20 @@ func (f *File) arrange(commands []located, transactional bool) (Script, error) {
 		if begun != nil && !transactional && step.Kind > Setting {
 			fault(c, "this cannot run inside a transaction; move it after the COMMIT")
 		}
-		command := Command{SQL: text, Line: c.line, Number: number, Statement: c.statement, TouchesPath: mentionsPath(text)}
+		command := Command{SQL: text, Line: c.line, Number: number, Statement: c.statement}
+		command.TouchesPath = mentionsPath(text)
 		command.Inert = !command.TouchesPath && plainDDL(c.Command)
-		shared := transactional || begun != nil || joins == c.statement && step.Kind <= Setting
-		if shared && len(script.Steps) > 0 {
+		inTransaction := transactional || begun != nil
+		sameStatement := joins == c.statement && step.Kind <= Setting
+		if (inTransaction || sameStatement) && len(script.Steps) > 0 {
 			last := &script.Steps[len(script.Steps)-1]
 			last.LeavesState = last.LeavesState || step.LeavesState || last.Kind == Setting || step.Kind == Setting
-			last.Kind, last.Commands = Atomic, append(last.Commands, command)
+			last.Kind = Atomic
+			last.Commands = append(last.Commands, command)
 			continue
 		}
-		if joins = -1; step.Kind <= Setting {
+		joins = noStatement
+		if step.Kind <= Setting {
 			joins = c.statement
 		}
 		if transactional {

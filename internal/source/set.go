@@ -25,12 +25,15 @@ func NewSet(versions map[string][]int64) Set {
 		slices.Sort(sorted)
 		sorted = slices.Compact(sorted)
 		s.versions[track] = sorted
-		encoded = binary.BigEndian.AppendUint32(append(append(encoded, track...), 0), uint32(len(sorted)))
+		encoded = append(encoded, track...)
+		encoded = append(encoded, 0)
+		encoded = binary.BigEndian.AppendUint32(encoded, uint32(len(sorted)))
 		for _, v := range sorted {
 			encoded = binary.BigEndian.AppendUint64(encoded, uint64(v))
 		}
 	}
-	if onlyCommon := len(s.tracks) == 1 && s.tracks[0] == Common; !onlyCommon || !s.Empty() {
+	ofNewTenant := len(s.tracks) == 1 && s.tracks[0] == Common && s.Empty()
+	if !ofNewTenant {
 		sum := sha256.Sum256(encoded)
 		s.id = int64(binary.BigEndian.Uint64(sum[:]))
 	}

@@ -21,7 +21,8 @@ const (
 // body is SQL that names the schema as SchemaPlaceholder.
 func FormatSnapshot(covered []*File, body string) string {
 	body = "-- Written by `tenantmig snapshot`. Do not edit.\n\n" + body
-	return fmt.Sprintf(snapshotHeader, snapshotFormat, covered[len(covered)-1].Version, coverage(covered), checksum(body)) + body
+	version := covered[len(covered)-1].Version
+	return fmt.Sprintf(snapshotHeader, snapshotFormat, version, coverage(covered), checksum(body)) + body
 }
 
 func coverage(files []*File) string {
@@ -67,14 +68,16 @@ func parseSnapshot(text string, plan *Plan) (*File, error) {
 	case sum != checksum(body):
 		return nil, faultf(f.Name, 0, "it was edited after it was verified; %s", remedy)
 	case len(f.Covers) == 0 || files != coverage(f.Covers):
-		return nil, faultf(f.Name, 0, "the files up to version %d have changed since it was written; %s", f.Version, remedy)
+		return nil, faultf(f.Name, 0, "the files up to version %d have changed since it was written; %s",
+			f.Version, remedy)
 	}
 	commands, err := sqltext.Split(body)
 	if err != nil {
 		return nil, faultf(f.Name, 0, "%v; %s", err, remedy)
 	}
 	var step Step
-	line, counted := 2, 0
+	line := 2 // the body starts after the header
+	counted := 0
 	for i, c := range commands {
 		line += strings.Count(body[counted:c.Offset], "\n")
 		counted = c.Offset

@@ -1,0 +1,160 @@
+package source
+
+import (
+	"context"
+	"crypto/sha256"
+	"database/sql"
+	"encoding/hex"
+	"time"
+)
+
+// File is one migration, SQL or Go.
+type File struct {
+	Track    string
+	Version  int64
+	Name     string
+	Checksum string
+	// Key differs between two builds when the file does.
+	Key string
+
+	Up, Down Script
+	// NoDown says why the file cannot be rolled back. It is nil if it can.
+	NoDown error
+
+	Timeout, LockTimeout time.Duration
+	Concurrency          int
+	Contract             bool
+	// Allowed lists the findings of check that the file waives.
+	Allowed []string
+	// Flyway is the version, or "r CHECKSUM" for a repeatable script, that the
+	// file had in Flyway.
+	Flyway string
+
+	// ReadsTenant and ReadsEnv mark SQL whose result may depend on the tenant's
+	// ID or on the environment, and so cannot be prepared in advance.
+	ReadsTenant, ReadsEnv bool
+	MentionsExtension     bool
+
+	// Covers lists the files that a snapshot stands in for.
+	Covers []*File
+
+	// text is set if goose may parse the file again and find the same statements.
+	text string
+}
+
+// Records returns the files that enter the history when f is applied.
+func (f *File) Records() []*File {
+	if f.Covers != nil {
+		return f.Covers
+	}
+	return []*File{f}
+}
+
+// Script is one direction of a file.
+type Script struct {
+	// Steps commit one by one. A transactional script has exactly one.
+	Steps         []Step
+	NoTransaction bool
+	// Extensions are installed once per database, in place of the commands that name them.
+	Extensions []Extension
+	// Statements are what goose sends for the script. Each may hold several commands.
+	Statements []string
+}
+
+// IsGo reports whether the script is a Go function.
+func (s Script) IsGo() bool {
+	return len(s.Steps) > 0 && (s.Steps[0].RunTx != nil || s.Steps[0].RunDB != nil)
+}
+
+// StepKind tells what may be done about a step that was cut off.
+type StepKind uint8
+
+const (
+	// Atomic steps run in a transaction that also records them.
+	Atomic StepKind = iota
+	// Setting steps only change the session, and are replayed on resuming.
+	Setting
+	// Index steps build an index concurrently. The catalog tells how far they got.
+	Index
+	// Repeatable steps do no harm when run again.
+	Repeatable
+	// Opaque steps leave no way to tell how far they got.
+	Opaque
+)
+
+// Step is a group of commands, or a Go function, that commits as one.
+type Step struct {
+	Kind     StepKind
+	Commands []Command
+	// Table and IndexName are the quoted target and the bare name, if any, of an Index step.
+	Table, IndexName string
+	// LeavesState marks a step that later ones may need the same session for.
+	LeavesState bool
+
+	RunTx func(context.Context, *sql.Tx) error
+	RunDB func(context.Context, *sql.DB) error
+}
+
+// LastStatement returns the index of the last of its script's Statements that the step draws on.
+func (s Step) LastStatement() int {
+	if len(s.Commands) == 0 {
+		return 0
+	}
+	return s.Commands[len(s.Commands)-1].Statement
+}
+
+// Number is the position in its script of the step's first command, from 1.
+func (s Step) Number() int {
+	if len(s.Commands) == 0 {
+		return 1
+	}
+	return s.Commands[0].Number
+}
+
+// Command is a single SQL command of a file.
+type Command struct {
+	SQL          string
+	Line, Number int
+	// Statement is the index of the one among its script's Statements that holds it.
+	Statement int
+	// TouchesPath marks a command after which the search path must be checked.
+	TouchesPath bool
+	// Inert marks plain DDL, which changes neither the search path nor the role.
+	Inert bool
+}
+
+// Extension is what a CREATE EXTENSION command asks for.
+type Extension struct {
+	Name, Schema string
+	// Version is SQL text, as written.
+	Version string
+	Cascade bool
+	// Optional marks one named inside a DO block, which may have a condition for it.
+	Optional bool
+	Line     int
+}
+
+// Digest identifies the text of steps, so that a resumed file can be shown to
+// start as the interrupted one did.
+func Digest(steps []Step) string {
+	sum := ""
+	for _, step := range steps {
+		sum = step.Chain(sum)
+	}
+	return sum
+}
+
+// Chain extends the Digest of the steps before s by s.
+func (s Step) Chain(before string) string {
+	h := sha256.New()
+	h.Write([]byte(before))
+	for _, c := range s.Commands {
+		h.Write([]byte("\x00" + c.SQL))
+	}
+	return hex.EncodeToString(h.Sum(nil))
+}
+
+func digest(text string) string {
+	sum := sha256.Sum256([]byte(text))
+	return hex.EncodeToString(sum[:])
+}
