@@ -49,40 +49,15 @@ var (
 // Flyway's order, the repeatable ones last. A script that cannot be converted
 // keeps its number free, so that a file written by hand can take its place.
 func Convert(fsys fs.FS, options Options) (files []File, problems []Problem, err error) {
-	var scripts []script
-	undo := map[string]string{}
-	count := 0
-	err = fs.WalkDir(fsys, ".", func(name string, entry fs.DirEntry, err error) error {
-		if err != nil {
-			return err
-		}
-		if hidden := name != "." && strings.HasPrefix(entry.Name(), "."); hidden && entry.IsDir() {
-			return fs.SkipDir
-		} else if hidden || entry.IsDir() {
-			return nil
-		}
-		if count++; count > source.MaxFiles {
-			return fmt.Errorf("there are more files than the limit of %d", source.MaxFiles)
-		}
-		switch m := scriptName.FindStringSubmatch(entry.Name()); {
-		case m == nil && strings.EqualFold(path.Ext(name), ".sql"):
-			problems = append(problems, Problem{name, "it is a callback, or is not named as a migration; put what it does in a file of its own"})
-		case m == nil:
-		case m[1] == "B":
-			problems = append(problems, Problem{name, "a baseline script repeats the versioned ones; `tenantmig snapshot` makes its like"})
-		case m[1] == "U":
-			undo[normalize(m[2])] = name
-		default:
-			scripts = append(scripts, script{path: name, version: normalize(m[2]), description: m[3]})
-		}
-		return nil
-	})
+	found, err := findScripts(fsys)
 	if err != nil {
 		return nil, nil, err
 	}
-	if len(scripts) == 0 {
+	if len(found.scripts) == 0 {
 		return nil, nil, errors.New("there is no script named V1__words.sql or R__words.sql")
 	}
+	problems = found.problems
+	scripts := found.scripts
 	slices.SortStableFunc(scripts, compareScripts)
 	for i, s := range scripts {
 		if i > 0 && s.version != "" && scripts[i-1].version == s.version {
@@ -90,8 +65,8 @@ func Convert(fsys fs.FS, options Options) (files []File, problems []Problem, err
 		}
 		words := strings.Trim(nonWord.ReplaceAllString(strings.ToLower(s.description), "_"), "_")
 		name := fmt.Sprintf("%05d_%s.sql", i+1, cmp.Or(words[:min(len(words), 100)], "migration"))
-		text, err := convert(fsys, s, undo[s.version], options)
-		delete(undo, s.version)
+		text, err := convert(fsys, s, found.undo[s.version], options)
+		delete(found.undo, s.version)
 		if err == nil {
 			err = source.Validate(name, text)
 		}
@@ -105,10 +80,63 @@ func Convert(fsys fs.FS, options Options) (files []File, problems []Problem, err
 		}
 		files = append(files, File{Name: name, From: s.path, Text: text})
 	}
-	for _, name := range slices.Sorted(maps.Values(undo)) {
+	for _, name := range slices.Sorted(maps.Values(found.undo)) {
 		problems = append(problems, Problem{name, "no versioned script has its version"})
 	}
 	return files, problems, nil
+}
+
+// listing is the files of a Flyway folder, sorted by what their names say.
+type listing struct {
+	scripts []script
+	// undo holds the paths of the undo scripts by version.
+	undo     map[string]string
+	problems []Problem
+}
+
+func findScripts(fsys fs.FS) (*listing, error) {
+	found := &listing{undo: map[string]string{}}
+	count := 0
+	err := fs.WalkDir(fsys, ".", func(name string, entry fs.DirEntry, err error) error {
+		if err != nil {
+			return err
+		}
+		hidden := name != "." && strings.HasPrefix(entry.Name(), ".")
+		if hidden && entry.IsDir() {
+			return fs.SkipDir
+		}
+		if hidden || entry.IsDir() {
+			return nil
+		}
+		count++
+		if count > source.MaxFiles {
+			return fmt.Errorf("there are more files than the limit of %d", source.MaxFiles)
+		}
+		found.add(name)
+		return nil
+	})
+	return found, err
+}
+
+func (l *listing) add(name string) {
+	match := scriptName.FindStringSubmatch(path.Base(name))
+	if match == nil {
+		if strings.EqualFold(path.Ext(name), ".sql") {
+			const reason = "it is a callback, or is not named as a migration; put what it does in a file of its own"
+			l.problems = append(l.problems, Problem{name, reason})
+		}
+		return
+	}
+	prefix, version, description := match[1], normalize(match[2]), match[3]
+	switch prefix {
+	case "B":
+		const reason = "a baseline script repeats the versioned ones; `tenantmig snapshot` makes its like"
+		l.problems = append(l.problems, Problem{name, reason})
+	case "U":
+		l.undo[version] = name
+	default:
+		l.scripts = append(l.scripts, script{path: name, version: version, description: description})
+	}
 }
 
 func compareScripts(a, b script) int {

@@ -20,17 +20,23 @@ func folder(files map[string]string) fstest.MapFS {
 
 func TestScriptsAreNumberedInFlywaysOrderAndTheRestAreListed(t *testing.T) {
 	files, problems, err := Convert(folder(map[string]string{
-		"V1.10__c.sql": "", "V1_9__b.sql": "", "V001__a.sql": "", "V20240101120000123456__big.sql": "", "R__z.sql": "", "R__a_view.sql": "",
-		"V2__java.java": "", "V3__unset.sql": "SELECT '${who}'", "U9__orphan.sql": "", "afterMigrate.sql": "", "B5__base.sql": "", "README.md": "",
+		"V1.10__c.sql": "", "V1_9__b.sql": "", "V001__a.sql": "", "V20240101120000123456__big.sql": "",
+		"R__z.sql": "", "R__a_view.sql": "",
+		"V2__java.java": "", "V3__unset.sql": "SELECT '${who}'", "U9__orphan.sql": "",
+		"afterMigrate.sql": "", "B5__base.sql": "", "README.md": "",
 	}), Options{})
 	var names []string
 	for _, f := range files {
 		names = append(names, f.Name)
 	}
-	if got := strings.Join(names, " "); err != nil || got != "00001_a.sql 00002_b.sql 00003_c.sql 00006_big.sql 00007_a_view.sql 00008_z.sql" {
+	const wantNames = "00001_a.sql 00002_b.sql 00003_c.sql 00006_big.sql 00007_a_view.sql 00008_z.sql"
+	if got := strings.Join(names, " "); err != nil || got != wantNames {
 		t.Fatal(got, err)
 	}
-	for _, want := range []string{"V2__java.java it is code", "write 00004_java.sql by hand", "a value for ${who}", "U9__orphan.sql", "afterMigrate.sql", "B5__base.sql"} {
+	for _, want := range []string{
+		"V2__java.java it is code", "write 00004_java.sql by hand", "a value for ${who}",
+		"U9__orphan.sql", "afterMigrate.sql", "B5__base.sql",
+	} {
 		if !strings.Contains(fmt.Sprint(problems), want) {
 			t.Errorf("missing %q in %v", want, problems)
 		}
@@ -41,7 +47,8 @@ func TestScriptsAreNumberedInFlywaysOrderAndTheRestAreListed(t *testing.T) {
 }
 
 func TestARepeatableScriptCountsOnlyIfUnchangedAndAfterAllOthers(t *testing.T) {
-	converted, _, _ := Convert(folder(map[string]string{"V1__a.sql": "", "V2__b.sql": "", "R__v.sql": "SELECT\r\n1;\n"}), Options{})
+	scripts := folder(map[string]string{"V1__a.sql": "", "V2__b.sql": "", "R__v.sql": "SELECT\r\n1;\n"})
+	converted, _, _ := Convert(scripts, Options{})
 	imported := map[string]string{}
 	for _, f := range converted {
 		imported[f.Name] = f.Text
@@ -50,12 +57,18 @@ func TestARepeatableScriptCountsOnlyIfUnchangedAndAfterAllOthers(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	one, two := []string{"1", "SQL", "", "", "t"}, []string{"2", "SQL", "", "", "t"}
-	same, changed := []string{"", "SQL", "R__v.sql", fmt.Sprint(checksum("SELECT1;")), "t"}, []string{"", "SQL", "R__v.sql", "7", "t"}
+	one := []string{"1", "SQL", "", "", "t"}
+	two := []string{"2", "SQL", "", "", "t"}
+	same := []string{"", "SQL", "R__v.sql", fmt.Sprint(checksum("SELECT1;")), "t"}
+	changed := []string{"", "SQL", "R__v.sql", "7", "t"}
 	for _, c := range []struct {
 		rows [][]string
 		want string
-	}{{[][]string{one, two, changed, same}, "[1 2 3]"}, {[][]string{one, two, same, changed}, "[1 2]"}, {[][]string{one, same}, "[1]"}} {
+	}{
+		{[][]string{one, two, changed, same}, "[1 2 3]"},
+		{[][]string{one, two, same, changed}, "[1 2]"},
+		{[][]string{one, same}, "[1]"},
+	} {
 		if got, err := Applied(c.rows, plan.Track(source.Common)); err != nil || fmt.Sprint(got) != c.want {
 			t.Errorf("%v: got %v, %v; want %s", c.rows, got, err, c.want)
 		}
@@ -64,7 +77,12 @@ func TestARepeatableScriptCountsOnlyIfUnchangedAndAfterAllOthers(t *testing.T) {
 
 // Whatever is converted must hold the very commands of the script.
 func FuzzConvert(f *testing.F) {
-	for _, seed := range []string{"SELECT 'a -- b';SELECT 2", "/* a;\nb */ DO $$ x;\ny; $$ -- c\n;", "-- +goose Down\nSELECT ';'\n;", "VACUUM; SELECT 1 -- x;\n+ 2"} {
+	for _, seed := range []string{
+		"SELECT 'a -- b';SELECT 2",
+		"/* a;\nb */ DO $$ x;\ny; $$ -- c\n;",
+		"-- +goose Down\nSELECT ';'\n;",
+		"VACUUM; SELECT 1 -- x;\n+ 2",
+	} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {

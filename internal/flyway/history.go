@@ -39,11 +39,13 @@ func HistoryQuery(table string) string {
 
 // Applied returns the versions of those imported files that a Flyway history has applied.
 func Applied(rows [][]string, files []*source.File) ([]int64, error) {
-	applied, repeatables, baseline := map[string]bool{}, map[string]string{}, ""
+	applied := map[string]bool{}
+	repeatables := map[string]string{}
+	baseline := ""
 	for _, row := range rows {
-		version, kind, script, checksum := normalize(row[0]), row[1], row[2], row[3]
+		version, kind, script, checksum, success := normalize(row[0]), row[1], row[2], row[3], row[4] == "t"
 		switch {
-		case row[4] != "t":
+		case !success:
 			return nil, fmt.Errorf("%q failed; finish it and run `flyway repair` first", script)
 		case kind == "SCHEMA", kind == "DELETE":
 			// DELETE records that the file is gone, not that its work is.
@@ -62,6 +64,7 @@ func Applied(rows [][]string, files []*source.File) ([]int64, error) {
 	var versions []int64
 	for i, f := range files {
 		version := normalize(f.Flyway)
+		inBaseline := baseline != "" && compareVersions(version, baseline) <= 0
 		switch {
 		case f.Flyway == "":
 			continue
@@ -70,18 +73,20 @@ func Applied(rows [][]string, files []*source.File) ([]int64, error) {
 			if checksums[f.Flyway] && len(versions) == i {
 				versions = append(versions, f.Version)
 			}
-		case applied[version] || baseline != "" && compareVersions(version, baseline) <= 0:
+		case applied[version] || inBaseline:
 			versions = append(versions, f.Version)
 		}
 		delete(applied, version)
 	}
 	for version, is := range applied {
 		if is {
-			return nil, fmt.Errorf("no file has `-- +tenantmig flyway %s`; convert the files with `tenantmig import flyway`, and add that line to any written by hand", version)
+			return nil, fmt.Errorf("no file has `-- +tenantmig flyway %s`; "+
+				"convert the files with `tenantmig import flyway`, and add that line to any written by hand", version)
 		}
 	}
 	if baseline != "" && !slices.ContainsFunc(files, func(f *source.File) bool { return f.Flyway != "" }) {
-		return nil, fmt.Errorf("it has the baseline %s, but no file was imported from Flyway; run `tenantmig import flyway` first", baseline)
+		return nil, fmt.Errorf("it has the baseline %s, but no file was imported from Flyway; "+
+			"run `tenantmig import flyway` first", baseline)
 	}
 	return versions, nil
 }

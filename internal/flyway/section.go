@@ -28,8 +28,9 @@ var (
 	conditional   = regexp.MustCompile(`(?m)^\s*shouldExecute\s*=`)
 	inOwnSchema   = regexp.MustCompile(`(?i)\s+(with\s+)?schema\s+"?` + schemaMark + `"?`)
 	selectsInto   = regexp.MustCompile(`(?is)^(select|with)\b.*\binto\b`)
-	ownSchemaOnly = regexp.MustCompile(`(?i)^(create\s+schema\s+(if\s+not\s+exists\s+)?|set\s+((local|session)\s+)?(search_path\s*(=|to)|schema)\s*)["']?` +
-		schemaMark + `["']?(\s*,\s*"?public"?)?$`)
+	ownSchemaOnly = regexp.MustCompile(`(?i)^(create\s+schema\s+(if\s+not\s+exists\s+)?` +
+		`|set\s+((local|session)\s+)?(search_path\s*(=|to)|schema)\s*)` +
+		`["']?` + schemaMark + `["']?(\s*,\s*"?public"?)?$`)
 )
 
 func readSection(fsys fs.FS, name string, options Options) (section, error) {
@@ -52,7 +53,7 @@ func readSection(fsys fs.FS, name string, options Options) (section, error) {
 	if err != nil {
 		return s, err
 	}
-	if ended, _ := sqltext.Split(text + "\n;;"); len(commands) > 0 && len(ended) > 0 && ended[len(ended)-1].Text != commands[len(commands)-1].Text {
+	if lastIsOpen(text, commands) {
 		return s, errors.New("its last statement leaves a parenthesis or a BEGIN ATOMIC open")
 	}
 	s.noTransaction = notInTx.MatchString(settings)
@@ -61,7 +62,8 @@ func readSection(fsys fs.FS, name string, options Options) (section, error) {
 	for i, c := range commands {
 		b.WriteString(comments(text[done:c.Offset]))
 		done = c.Offset + len(c.Text)
-		// Before PostgreSQL 12 Flyway ran such a script without a transaction. One that uses its new value still has to be.
+		// Before PostgreSQL 12 Flyway ran such a script without a transaction.
+		// One that uses its new value still has to be.
 		addsValue := c.Starts("ALTER", "TYPE") && c.Has("ADD") && c.Has("VALUE") && usesValue(c, text[done:])
 		commitsEarly := (c.Starts("COMMIT") || c.Starts("END")) && i < len(commands)-1
 		s.noTransaction = s.noTransaction || source.NeedsNoTransaction(c) || addsValue || commitsEarly
@@ -75,8 +77,7 @@ func readSection(fsys fs.FS, name string, options Options) (section, error) {
 		if slices.ContainsFunc(strings.Split(sql, "\n"), looksLikeAnnotation) {
 			return s, errors.New("a comment within a statement would be taken for an annotation of goose's")
 		}
-		// goose ends a statement at any line that ends in a semicolon, and misses one after a "--" within a string.
-		if strings.Contains(sql, ";") || strings.Contains(sql[strings.LastIndex(sql, "\n")+1:], "--") {
+		if needsStatementBlock(sql) {
 			b.WriteString("-- +goose StatementBegin\n" + sql + ";\n-- +goose StatementEnd\n")
 		} else {
 			b.WriteString(sql + ";\n")
@@ -86,13 +87,30 @@ func readSection(fsys fs.FS, name string, options Options) (section, error) {
 	return s, nil
 }
 
+// lastIsOpen reports whether the last of a text's commands would swallow a semicolon after it.
+func lastIsOpen(text string, commands []sqltext.Command) bool {
+	ended, _ := sqltext.Split(text + "\n;;")
+	if len(commands) == 0 || len(ended) == 0 {
+		return false
+	}
+	return ended[len(ended)-1].Text != commands[len(commands)-1].Text
+}
+
+// needsStatementBlock reports SQL whose end goose would get wrong. It ends a statement
+// at any line that ends in a semicolon, and misses one after a "--" within a string.
+func needsStatementBlock(sql string) bool {
+	lastLine := sql[strings.LastIndex(sql, "\n")+1:]
+	return strings.Contains(sql, ";") || strings.Contains(lastLine, "--")
+}
+
 func usesValue(addition sqltext.Command, later string) bool {
 	i := slices.IndexFunc(addition.Head, func(t sqltext.Token) bool { return t.Kind == sqltext.String })
 	return i >= 0 && strings.Contains(later, addition.Head[i].Text)
 }
 
 func looksLikeAnnotation(line string) bool {
-	return strings.HasPrefix(strings.TrimSpace(line), "--") && (strings.Contains(line, "+goose") || strings.Contains(strings.ToLower(line), "+tenantmig"))
+	isComment := strings.HasPrefix(strings.TrimSpace(line), "--")
+	return isComment && (strings.Contains(line, "+goose") || strings.Contains(strings.ToLower(line), "+tenantmig"))
 }
 
 // comments rewrites what lies between two commands as line comments.
@@ -129,7 +147,8 @@ func substitute(text string, options Options) (string, error) {
 		return match
 	})
 	if len(missing) > 0 {
-		return "", fmt.Errorf("it needs a value for %s: pass --placeholder NAME=VALUE, or --schema-placeholder NAME for the tenant's schema", strings.Join(missing, ", "))
+		return "", fmt.Errorf("it needs a value for %s: pass --placeholder NAME=VALUE, "+
+			"or --schema-placeholder NAME for the tenant's schema", strings.Join(missing, ", "))
 	}
 	return text, nil
 }
@@ -146,20 +165,26 @@ func unqualify(c sqltext.Command) (string, error) {
 	}
 	var b strings.Builder
 	var previous sqltext.Token
-	done, scanner := 0, sqltext.NewScanner(c.Text)
+	done := 0
+	scanner := sqltext.NewScanner(c.Text)
 	for token, ok := scanner.Next(); ok; token, ok = scanner.Next() {
-		if token.Is(".") && (previous.Kind == sqltext.Word || previous.Kind == sqltext.Quoted) && previous.Name() == schemaMark {
+		afterName := previous.Kind == sqltext.Word || previous.Kind == sqltext.Quoted
+		if token.Is(".") && afterName && previous.Name() == schemaMark {
 			b.WriteString(c.Text[done:previous.Offset])
 			done = token.Offset + 1
 		}
 		previous = token
 	}
 	sql := b.String() + c.Text[done:]
-	switch {
-	case !strings.Contains(sql, schemaMark):
+	if !strings.Contains(sql, schemaMark) {
 		return sql, nil
-	case source.NeedsNoTransaction(c) || c.Starts("SET") || selectsInto.MatchString(sql) && !strings.Contains(strings.ToUpper(sql), "INSERT") || strings.Contains(sql, "$flyway"):
-		return "", fmt.Errorf("the schema's placeholder cannot be taken out of %q", strings.ReplaceAll(c.Text, schemaMark, "<schema>"))
 	}
-	return "DO $flyway$ BEGIN EXECUTE replace($flyway_sql$" + sql + "$flyway_sql$, '" + schemaMark + "', current_schema()); END $flyway$", nil
+	isSelectInto := selectsInto.MatchString(sql) && !strings.Contains(strings.ToUpper(sql), "INSERT")
+	unfitForExecute := source.NeedsNoTransaction(c) || c.Starts("SET") || isSelectInto
+	if unfitForExecute || strings.Contains(sql, "$flyway") {
+		shown := strings.ReplaceAll(c.Text, schemaMark, "<schema>")
+		return "", fmt.Errorf("the schema's placeholder cannot be taken out of %q", shown)
+	}
+	return "DO $flyway$ BEGIN EXECUTE replace($flyway_sql$" + sql + "$flyway_sql$, '" + schemaMark +
+		"', current_schema()); END $flyway$", nil
 }
