@@ -28,7 +28,8 @@ type Difference struct {
 
 func (d Difference) String() string {
 	brief := func(text string) string {
-		if text = strings.Join(strings.Fields(text), " "); len(text) > 160 {
+		text = strings.Join(strings.Fields(text), " ")
+		if len(text) > 160 {
 			return strings.ToValidUTF8(text[:160], "") + "..."
 		}
 		return text
@@ -48,13 +49,8 @@ func (d Difference) String() string {
 // A definition may hold its own schema's name as text. The reference's name must
 // be a random one, so that replacing it can corrupt nothing; got's may be any.
 func Diff(reference, got Structure) []Difference {
-	spellings := []string{got.Schema, sqltext.Ident(got.Schema), sqltext.Ident(got.Schema)[1 : len(sqltext.Ident(got.Schema))-1]}
-	wholeGone := func(in Structure, key Key, o Object) bool {
-		_, hasTable := in.Objects[Key{"table", o.Table}]
-		_, hasView := in.Objects[Key{"materialized view", o.Table}]
-		_, hasPlainView := in.Objects[Key{"view", o.Table}]
-		return o.Table != "" && !hasTable && !hasView && !hasPlainView && (key.Name != o.Table || key.Kind == "row security" || key.Kind == "replica identity")
-	}
+	quoted := sqltext.Ident(got.Schema)
+	spellings := []string{got.Schema, quoted, quoted[1 : len(quoted)-1]}
 	var differences []Difference
 	seen := map[Key]bool{}
 	for key, want := range reference.Objects {
@@ -68,19 +64,34 @@ func Diff(reference, got Structure) []Difference {
 			return strings.ReplaceAll(want.Definition, reference.Schema, name) == have.Definition
 		}
 		shown := strings.ReplaceAll(want.Definition, reference.Schema, "<schema>")
-		if !ok && !wholeGone(got, key, want) {
+		if !ok && !got.lacksRelationOf(key, want) {
 			differences = append(differences, Difference{Key: key, Change: Missing, Want: shown})
 		} else if ok && !slices.ContainsFunc(spellings, same) {
 			differences = append(differences, Difference{Key: key, Change: Changed, Want: shown, Got: have.Definition})
 		}
 	}
 	for key, have := range got.Objects {
-		if !seen[key] && !wholeGone(reference, key, have) {
+		if !seen[key] && !reference.lacksRelationOf(key, have) {
 			differences = append(differences, Difference{Key: key, Change: Extra, Got: have.Definition})
 		}
 	}
-	slices.SortFunc(differences, func(a, b Difference) int { return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Kind, b.Kind)) })
+	slices.SortFunc(differences, func(a, b Difference) int {
+		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Kind, b.Kind))
+	})
 	return differences
+}
+
+// lacksRelationOf reports whether an object is part of a table or view that s lacks altogether.
+func (s Structure) lacksRelationOf(key Key, o Object) bool {
+	// These two kinds of part bear the name of their table.
+	isPart := key.Name != o.Table || key.Kind == "row security" || key.Kind == "replica identity"
+	if o.Table == "" || !isPart {
+		return false
+	}
+	_, hasTable := s.Objects[Key{"table", o.Table}]
+	_, hasMaterializedView := s.Objects[Key{"materialized view", o.Table}]
+	_, hasView := s.Objects[Key{"view", o.Table}]
+	return !hasTable && !hasMaterializedView && !hasView
 }
 
 // Summary joins the first few differences into one line.

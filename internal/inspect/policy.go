@@ -11,29 +11,48 @@ import (
 // Relations is an SQL array of the OIDs of the relations in the schema $1, apart
 // from indexes. It goes through pg_depend, which has an index for this where
 // pg_class has none, so its cost does not grow with the number of schemas.
-const Relations = `ARRAY(SELECT objid FROM pg_catalog.pg_depend WHERE refclassid = 'pg_catalog.pg_namespace'::regclass
-	AND refobjid = pg_catalog.to_regnamespace($1) AND classid = 'pg_catalog.pg_class'::regclass)`
+const Relations = `ARRAY(
+	SELECT objid FROM pg_catalog.pg_depend
+	WHERE refclassid = 'pg_catalog.pg_namespace'::regclass
+		AND refobjid = pg_catalog.to_regnamespace($1)
+		AND classid = 'pg_catalog.pg_class'::regclass)`
 
 // Bypasses says in which ways role ("" for the connection's own) could read past
 // the row-level security of a schema's tables that have the tenant column.
 func Bypasses(ctx context.Context, conn *pgx.Conn, schema, role, column string) ([]string, error) {
-	return texts(ctx, conn, `WITH r AS (SELECT * FROM pg_roles WHERE rolname = coalesce(nullif($2::text, ''), current_user)),
-		t AS (SELECT c.*, EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attname = $3::text) AS keyed FROM pg_class c
-			WHERE c.oid = ANY (`+Relations+`) AND NOT c.relispartition)
-		SELECT format('role %I is a superuser or has BYPASSRLS, so use an ordinary one', rolname) FROM r WHERE rolsuper OR rolbypassrls
-		UNION ALL
-		SELECT format('table %I needs ENABLE ROW LEVEL SECURITY', relname) FROM t WHERE relkind IN ('r', 'p') AND keyed AND NOT relrowsecurity
-		UNION ALL
-		SELECT format('table %I needs FORCE ROW LEVEL SECURITY, as role %I owns it', relname, rolname) FROM t, r
-			WHERE relrowsecurity AND NOT relforcerowsecurity AND pg_has_role(r.oid, relowner, 'USAGE')
-		UNION ALL
-		SELECT format('view %I reads as its owner, who bypasses the policies, so give it security_invoker', relname) FROM t JOIN pg_roles o ON o.oid = relowner
-			WHERE relkind = 'v' AND NOT coalesce(reloptions && '{security_invoker=true,security_invoker=on,security_invoker=1}', false)
-			AND (o.rolsuper OR o.rolbypassrls OR EXISTS (SELECT FROM t WHERE relrowsecurity AND NOT relforcerowsecurity))
-		UNION ALL
-		SELECT format('materialized view %I would show one tenant''s rows to all', relname) FROM t WHERE relkind = 'm' AND EXISTS (SELECT FROM pg_rewrite w
-			JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = w.oid WHERE w.ev_class = t.oid AND d.refobjid IN (SELECT oid FROM t WHERE relrowsecurity OR relkind = 'v'))
-		UNION ALL
-		SELECT format('no table has both row-level security and the column %I', $3::text) WHERE NOT EXISTS (SELECT FROM t WHERE keyed AND relrowsecurity)`,
-		sqltext.Ident(schema), role, column)
+	return texts(ctx, conn, bypassesSQL, sqltext.Ident(schema), role, column)
 }
+
+const bypassesSQL = `
+	WITH r AS (SELECT * FROM pg_roles WHERE rolname = coalesce(nullif($2::text, ''), current_user)),
+	t AS (
+		SELECT c.*, EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attname = $3::text) AS keyed
+		FROM pg_class c
+		WHERE c.oid = ANY (` + Relations + `) AND NOT c.relispartition)
+	SELECT format('role %I is a superuser or has BYPASSRLS, so use an ordinary one', rolname)
+	FROM r
+	WHERE rolsuper OR rolbypassrls
+	UNION ALL
+	SELECT format('table %I needs ENABLE ROW LEVEL SECURITY', relname)
+	FROM t
+	WHERE relkind IN ('r', 'p') AND keyed AND NOT relrowsecurity
+	UNION ALL
+	SELECT format('table %I needs FORCE ROW LEVEL SECURITY, as role %I owns it', relname, rolname)
+	FROM t, r
+	WHERE relrowsecurity AND NOT relforcerowsecurity AND pg_has_role(r.oid, relowner, 'USAGE')
+	UNION ALL
+	SELECT format('view %I reads as its owner, who bypasses the policies, so give it security_invoker', relname)
+	FROM t JOIN pg_roles o ON o.oid = relowner
+	WHERE relkind = 'v'
+		AND NOT coalesce(reloptions && '{security_invoker=true,security_invoker=on,security_invoker=1}', false)
+		AND (o.rolsuper OR o.rolbypassrls OR EXISTS (SELECT FROM t WHERE relrowsecurity AND NOT relforcerowsecurity))
+	UNION ALL
+	SELECT format('materialized view %I would show one tenant''s rows to all', relname)
+	FROM t
+	WHERE relkind = 'm' AND EXISTS (
+		SELECT FROM pg_rewrite w
+		JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = w.oid
+		WHERE w.ev_class = t.oid AND d.refobjid IN (SELECT oid FROM t WHERE relrowsecurity OR relkind = 'v'))
+	UNION ALL
+	SELECT format('no table has both row-level security and the column %I', $3::text)
+	WHERE NOT EXISTS (SELECT FROM t WHERE keyed AND relrowsecurity)`

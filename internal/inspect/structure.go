@@ -35,21 +35,25 @@ type Structure struct {
 //go:embed structure.sql
 var structureSQL string
 
+// readSettings fixes how the constants in definitions are printed, which may differ between servers.
+const readSettings = "SET jit = off; SET TimeZone = UTC; SET DateStyle = ISO; SET IntervalStyle = postgres; " +
+	"SET extra_float_digits = 3; SET bytea_output = hex"
+
 // Read reads a schema's structure, at a cost that does not depend on the other
 // schemas. It leaves the schema, then shared, as the session's search path,
 // under which PostgreSQL prints the schema's own names unqualified.
 func Read(ctx context.Context, conn *pgx.Conn, schema string, shared []string) (Structure, error) {
 	s := Structure{Schema: schema, Objects: map[Key]Object{}}
-	// Constants in definitions are printed by the other settings, which may differ between servers.
-	_, err := conn.Exec(ctx, "SELECT "+sqltext.Literal(sqltext.Ident(schema))+"::regnamespace; SET search_path = "+sqltext.Path(append([]string{schema}, shared...)...)+
-		"; SET jit = off; SET TimeZone = UTC; SET DateStyle = ISO; SET IntervalStyle = postgres; SET extra_float_digits = 3; SET bytea_output = hex")
-	if err != nil {
+	mustExist := "SELECT " + sqltext.Literal(sqltext.Ident(schema)) + "::regnamespace"
+	path := sqltext.Path(append([]string{schema}, shared...)...)
+	if _, err := conn.Exec(ctx, mustExist+"; SET search_path = "+path+"; "+readSettings); err != nil {
 		return s, err
 	}
 	var key Key
 	var object Object
 	rows, _ := conn.Query(ctx, structureSQL, pgx.QueryExecModeExec, sqltext.Ident(schema))
-	_, err = pgx.ForEachRow(rows, []any{&key.Kind, &key.Name, &object.Definition, &object.Table, &object.Partition, &object.History}, func() error {
+	columns := []any{&key.Kind, &key.Name, &object.Definition, &object.Table, &object.Partition, &object.History}
+	_, err := pgx.ForEachRow(rows, columns, func() error {
 		s.Objects[key] = object
 		return nil
 	})
