@@ -2,10 +2,8 @@ package route
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"sync"
 
 	"github.com/jackc/pgx/v5"
@@ -13,35 +11,7 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
-	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
-
-// screen refuses SQL that would leave the tenant's transaction, or leave state
-// on the connection for the next tenant. It guards against mistakes, not attacks.
-func (l *lease) screen(sql string) error {
-	inTx := l.conn.PgConn().TxStatus() != 'I'
-	if !strings.Contains(sql, ";") {
-		first, _ := sqltext.NewScanner(sql).Next()
-		if first.Is("SELECT") || first.Is("INSERT") || first.Is("UPDATE") || first.Is("DELETE") || first.Is("WITH") {
-			return nil
-		}
-	}
-	commands, _ := sqltext.Split(sql)
-	for _, c := range commands {
-		switch {
-		case c.Starts("SET", "LOCAL"), c.Starts("SET", "TRANSACTION"), c.Starts("SET", "CONSTRAINTS"), inTx && c.Starts("ROLLBACK") && c.Has("TO"):
-		case c.Starts("BEGIN"), c.Starts("START"), c.Starts("COMMIT"), c.Starts("END"), c.Starts("ROLLBACK"), c.Starts("ABORT"):
-			return errors.New("tenantmig: start and end transactions with Begin, Commit and Rollback, not in SQL")
-		case c.Starts("TRUNCATE") && l.target.Admit != "":
-			return errors.New("tenantmig: TRUNCATE ignores row-level security, and would remove every tenant's rows from shared tables; use DELETE")
-		case c.Starts("SET"), c.Starts("RESET"), c.Starts("DISCARD"), c.Starts("PREPARE"), c.Starts("DEALLOCATE"), c.Starts("LISTEN"),
-			c.Starts("DECLARE") && c.Has("HOLD") && !c.Has("WITHOUT"):
-			return fmt.Errorf("tenantmig: this %s would outlive the transaction, on a connection that other tenants use; for a setting, use SET LOCAL after Begin",
-				strings.ToUpper(c.Head[0].Text))
-		}
-	}
-	return nil
-}
 
 // bind prepares a query for sending. Each argument is encoded as pgx would for
 // its parameter's type, but as text and with no type named, so that the server
@@ -62,8 +32,11 @@ options:
 			break options
 		}
 	}
-	if err := l.screen(sql); err != nil || !slices.ContainsFunc(args, needsType) {
+	if err := l.screen(sql); err != nil {
 		return sql, args, err
+	}
+	if !slices.ContainsFunc(args, needsType) {
+		return sql, args, nil
 	}
 	oids, err := l.parameterTypes(ctx, sql)
 	if err != nil {
@@ -116,12 +89,19 @@ const (
 	firstUserOID = 16384
 )
 
+// validIn reports whether the OIDs name the same types in the given database.
+func (e typeEntry) validIn(place cluster.Place) bool {
+	isUserType := func(oid uint32) bool { return oid >= firstUserOID }
+	return e.place == place || !slices.ContainsFunc(e.oids, isUserType)
+}
+
 func (l *lease) parameterTypes(ctx context.Context, sql string) ([]uint32, error) {
-	cache, key := &l.router.types, typeKey{l.target.Shape, sql}
+	cache := &l.router.types
+	key := typeKey{shape: l.target.Shape, sql: sql}
 	cache.mu.RLock()
 	entry, ok := cache.entries[key]
 	cache.mu.RUnlock()
-	if ok && (entry.place == l.target.Place || !slices.ContainsFunc(entry.oids, func(oid uint32) bool { return oid >= firstUserOID })) {
+	if ok && entry.validIn(l.target.Place) {
 		return entry.oids, nil
 	}
 	description, err := l.describe(ctx, sql)
@@ -139,7 +119,7 @@ func (l *lease) parameterTypes(ctx context.Context, sql string) ([]uint32, error
 
 func (l *lease) describe(ctx context.Context, sql string) (*pgconn.StatementDescription, error) {
 	conn := l.conn.PgConn()
-	if conn.TxStatus() != 'I' {
+	if l.inTransaction() {
 		return conn.Prepare(ctx, "", sql, nil)
 	}
 	pipeline := conn.StartPipeline(ctx)
@@ -150,7 +130,7 @@ func (l *lease) describe(ctx context.Context, sql string) (*pgconn.StatementDesc
 	}
 	pipeline.SendPrepare("", sql, nil)
 	if err := pipeline.Sync(); err != nil {
-		return nil, turnedAway{err}
+		return nil, retryable{err}
 	}
 	for range prelude {
 		result, err := pipeline.GetResults()
@@ -158,7 +138,7 @@ func (l *lease) describe(ctx context.Context, sql string) (*pgconn.StatementDesc
 			_, err = rows.Close()
 		}
 		if err != nil {
-			return nil, turnedAway{err}
+			return nil, retryable{err}
 		}
 	}
 	result, err := pipeline.GetResults()

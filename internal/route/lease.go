@@ -7,10 +7,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/jackc/pgx/v5/pgconn"
 	"golang.org/x/sync/semaphore"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 )
 
 // gate is a tenant's share of the connections. It exists while the tenant has
@@ -23,9 +23,9 @@ type gate struct {
 	first chan struct{}
 }
 
-// commons is what tenants compete for: a server's shared database, or the
+// poolKey names what tenants compete for: a server's shared database, or the
 // budget that its dedicated databases draw on.
-type commons struct {
+type poolKey struct {
 	server    string
 	dedicated bool
 }
@@ -50,8 +50,9 @@ func (r *Router) lease(ctx context.Context, target Target) (*lease, error) {
 	if err != nil {
 		return nil, l.end(ctx, err)
 	}
-	if l.conn, err = r.cluster.Query(ctx, target.Place); err != nil {
-		return nil, l.end(ctx, turnedAway{err})
+	l.conn, err = r.cluster.Query(ctx, target.Place)
+	if err != nil {
+		return nil, l.end(ctx, retryable{err})
 	}
 	l.conn.Visit(target.Schema)
 	r.mu.Lock()
@@ -66,11 +67,14 @@ func (r *Router) lease(ctx context.Context, target Target) (*lease, error) {
 	return l, nil
 }
 
+func (l *lease) inTransaction() bool { return l.conn.PgConn().TxStatus() != 'I' }
+
 // queue waits for the tenant's turn. Tenants without a limit share half of a
 // pool for all but their first connection each, so that a few that are slow or
 // locked cannot fill it.
 func (l *lease) queue(ctx context.Context) error {
-	r, limit := l.router, l.target.MaxConns
+	r := l.router
+	limit := l.target.MaxConns
 	r.mu.Lock()
 	g := r.gates[l.target.ID]
 	if g == nil {
@@ -78,14 +82,15 @@ func (l *lease) queue(ctx context.Context) error {
 		r.gates[l.target.ID] = g
 	}
 	if g.limit != limit {
-		g.limit, g.slots = limit, semaphore.NewWeighted(int64(limit))
+		g.limit = limit
+		g.slots = semaphore.NewWeighted(int64(limit))
 	}
 	g.users++
 	l.gate = g
 	slots := g.slots
 	r.mu.Unlock()
 
-	surplus, known := r.surplus[commons{l.target.Server, l.target.Database != ""}]
+	surplus, known := r.surplus[poolKey{server: l.target.Server, dedicated: l.target.Database != ""}]
 	switch {
 	case limit > 0:
 		if err := slots.Acquire(ctx, 1); err != nil {
@@ -117,7 +122,8 @@ func (l *lease) end(ctx context.Context, err error) error {
 		r := l.router
 		r.mu.Lock()
 		delete(l.gate.leases, l)
-		if l.gate.users--; l.gate.users == 0 {
+		l.gate.users--
+		if l.gate.users == 0 {
 			delete(r.gates, l.target.ID)
 		}
 		revoked := l.revoked
@@ -135,7 +141,7 @@ func (l *lease) end(ctx context.Context, err error) error {
 	return l.explain(ctx, err)
 }
 
-// explain replaces an error by its cause, if that is the tenant's standing.
+// explain replaces an error by its cause, if that is a change in the tenant's state.
 func (l *lease) explain(ctx context.Context, err error) error {
 	if err == nil {
 		return nil
@@ -144,7 +150,7 @@ func (l *lease) explain(ctx context.Context, err error) error {
 		return revoked
 	}
 	// A fence ends the sessions whose transactions outstay it.
-	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Code == "57P01" {
+	if sqlstate.Is(err, sqlstate.AdminShutdown) {
 		l.router.directory.Forget(l.target.ID)
 		now, refusal := l.router.directory.Resolve(ctx)
 		if refusal != nil {
@@ -178,7 +184,8 @@ func (r *Router) Revoke(id string, cause error) {
 	if g := r.gates[id]; g != nil {
 		for l := range g.leases {
 			if l.revoked == nil {
-				l.revoked, conns = cause, append(conns, l.conn)
+				l.revoked = cause
+				conns = append(conns, l.conn)
 			}
 		}
 	}

@@ -10,14 +10,17 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
 // refused marks an error of the prelude's as safe to try again. Only the
 // server's own answer proves that nothing behind the prelude ran.
 func refused(err error) error {
-	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.SeverityUnlocalized == "ERROR" || pgconn.SafeToRetry(err) {
-		return turnedAway{err}
+	pgErr, ok := errors.AsType[*pgconn.PgError](err)
+	serverRefused := ok && pgErr.SeverityUnlocalized == "ERROR"
+	if serverRefused || pgconn.SafeToRetry(err) {
+		return retryable{err}
 	}
 	return err
 }
@@ -34,15 +37,18 @@ func (l *lease) send(ctx context.Context, queries ...*pgx.QueuedQuery) (pgx.Batc
 		args[i] = arg
 	}
 	prelude := []*pgx.QueuedQuery{{SQL: discardTemp}, {SQL: l.prelude.sql, Arguments: args}}
-	for i := 0; i < len(prelude) && !l.conn.Server.Pooled(); i++ {
-		// pgx prepares it once per connection, and then uses that for the same text.
-		if _, err := l.conn.Prepare(ctx, prelude[i].SQL, prelude[i].SQL); err != nil {
-			return nil, turnedAway{err}
+	if !l.conn.Server.Pooled() {
+		for _, q := range prelude {
+			// pgx prepares it once per connection, and then uses that for the same text.
+			if _, err := l.conn.Prepare(ctx, q.SQL, q.SQL); err != nil {
+				return nil, retryable{err}
+			}
 		}
 	}
 	if slices.ContainsFunc(bound, mayCommit) {
 		// A commit would end the tenant's settings. In an explicit transaction the server refuses it.
-		prelude, bound = append(prelude, &pgx.QueuedQuery{SQL: "BEGIN"}), append(bound, &pgx.QueuedQuery{SQL: "COMMIT"})
+		prelude = append(prelude, &pgx.QueuedQuery{SQL: "BEGIN"})
+		bound = append(bound, &pgx.QueuedQuery{SQL: "COMMIT"})
 	}
 	batch := &pgx.Batch{QueuedQueries: append(prelude, bound...)}
 	results := l.conn.SendBatch(ctx, batch)
@@ -79,11 +85,7 @@ func (r *Router) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.
 		if len(args) == 0 && strings.Contains(sql, ";") {
 			tag, err = l.execScript(ctx, sql)
 		} else {
-			var results pgx.BatchResults
-			if results, err = l.send(ctx, &pgx.QueuedQuery{SQL: sql, Arguments: args}); err == nil {
-				tag, _ = results.Exec()
-				err = results.Close()
-			}
+			tag, err = l.exec(ctx, sql, args)
 		}
 		if err != nil {
 			return err
@@ -91,6 +93,15 @@ func (r *Router) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.
 		return l.end(ctx, nil)
 	})
 	return tag, err
+}
+
+func (l *lease) exec(ctx context.Context, sql string, args []any) (pgconn.CommandTag, error) {
+	results, err := l.send(ctx, &pgx.QueuedQuery{SQL: sql, Arguments: args})
+	if err != nil {
+		return pgconn.CommandTag{}, err
+	}
+	tag, _ := results.Exec()
+	return tag, results.Close()
 }
 
 func (l *lease) execScript(ctx context.Context, sql string) (pgconn.CommandTag, error) {
@@ -101,8 +112,9 @@ func (l *lease) execScript(ctx context.Context, sql string) (pgconn.CommandTag, 
 	tag, err := l.conn.Exec(ctx, prelude+sql)
 	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok {
 		pgErr.Position = max(0, pgErr.Position-int32(utf8.RuneCountInString(prelude)))
-		noSchema := pgErr.Code == "3F000" && (strings.Contains(pgErr.Message, l.target.Schema) || strings.Contains(pgErr.Message, fencedOut))
-		if noSchema || pgErr.Code == "TM003" {
+		namesSchema := strings.Contains(pgErr.Message, l.target.Schema) || strings.Contains(pgErr.Message, fencedOut)
+		noSchema := namesSchema && sqlstate.Is(err, sqlstate.InvalidSchemaName)
+		if noSchema || sqlstate.Is(err, sqlstate.TenantInactive) {
 			return tag, refused(err)
 		}
 	}
@@ -124,7 +136,8 @@ func (r *Router) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, 
 		}
 		rows = &leasedRows{Rows: inner, finish: func(err error) error {
 			// The commit, and so a deferred constraint, comes after the last row.
-			if closeErr := results.Close(); err == nil {
+			closeErr := results.Close()
+			if err == nil {
 				err = closeErr
 			}
 			return l.end(ctx, err)
@@ -158,7 +171,9 @@ func (r *Router) SendBatch(ctx context.Context, batch *pgx.Batch) pgx.BatchResul
 }
 
 // CopyFrom bulk-loads rows in a transaction of its own.
-func (r *Router) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (n int64, err error) {
+func (r *Router) CopyFrom(
+	ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource,
+) (n int64, err error) {
 	err = pgx.BeginFunc(ctx, r, func(tx pgx.Tx) error {
 		n, err = tx.CopyFrom(ctx, table, columns, source)
 		return err

@@ -10,8 +10,6 @@ package route
 import (
 	"context"
 	"errors"
-	"hash/fnv"
-	"strconv"
 	"sync"
 	"time"
 
@@ -59,7 +57,7 @@ type Router struct {
 	shared    string
 	types     typeCache
 	// surplus holds the connections that are a tenant's second or later.
-	surplus map[commons]chan struct{}
+	surplus map[poolKey]chan struct{}
 
 	mu    sync.Mutex
 	gates map[string]*gate
@@ -67,95 +65,52 @@ type Router struct {
 
 // New returns a router. shared follows the tenant's schema on the search path.
 func New(c *cluster.Cluster, directory Directory, shared []string) *Router {
-	r := &Router{cluster: c, directory: directory, shared: ", " + sqltext.Path(shared...), gates: map[string]*gate{}, surplus: map[commons]chan struct{}{}}
+	r := &Router{
+		cluster:   c,
+		directory: directory,
+		shared:    ", " + sqltext.Path(shared...),
+		surplus:   map[poolKey]chan struct{}{},
+		gates:     map[string]*gate{},
+	}
 	for _, name := range c.Names() {
 		server, _ := c.Server(name)
-		for _, dedicated := range []bool{false, true} {
-			r.surplus[commons{name, dedicated}] = make(chan struct{}, server.QueryConns()/2)
-		}
+		half := server.QueryConns() / 2
+		r.surplus[poolKey{server: name, dedicated: false}] = make(chan struct{}, half)
+		r.surplus[poolKey{server: name, dedicated: true}] = make(chan struct{}, half)
 	}
 	return r
 }
 
-// discardTemp comes before each prelude: a temporary table of the last tenant's would shadow this one's tables.
-const discardTemp = "DISCARD TEMP"
+// retryable marks a failure before any of the caller's SQL ran.
+type retryable struct{ err error }
 
-// prelude is the query that makes a transaction a tenant's. Its text is the same for most tenants.
-type prelude struct {
-	sql  string
-	args []string
-}
-
-// fencedOut is a schema that does not exist, to fail on.
-const fencedOut = "tenantmig_is_fencing_the_tenant"
-
-// EntryLock is the advisory lock that each transaction in a schema shares. Whoever
-// takes it alone has waited for those that are open, and keeps new ones out.
-func EntryLock(schema string) string {
-	h := fnv.New64a()
-	h.Write([]byte("tenantmig entry " + schema))
-	return strconv.FormatInt(int64(h.Sum64()), 10)
-}
-
-// preludeOf starts with a cast that fails if the schema is being fenced, or is
-// gone, which PostgreSQL would otherwise pass over.
-func (r *Router) preludeOf(t Target) prelude {
-	schema := sqltext.Ident(t.Schema)
-	p := prelude{
-		sql: "SELECT CASE WHEN pg_catalog.pg_try_advisory_xact_lock_shared($4::bigint) THEN $1::text ELSE '" + fencedOut + "' END::pg_catalog.regnamespace IS NULL, " +
-			"pg_catalog.set_config('search_path', $2, true), pg_catalog.set_config('" + TenantSetting + "', $3, true)",
-		args: []string{schema, schema + r.shared, t.ID, EntryLock(t.Schema)},
-	}
-	add := func(before, arg, after string) {
-		p.args = append(p.args, arg)
-		p.sql += ", " + before + "$" + strconv.Itoa(len(p.args)) + after
-	}
-	if t.Admit != "" {
-		add(t.Admit+"($3, ", strconv.FormatInt(t.Serial, 10), ")")
-	}
-	if t.StatementTimeout > 0 {
-		add("pg_catalog.set_config('statement_timeout', ", cluster.Millis(t.StatementTimeout), ", true)")
-	}
-	if t.Role != "" {
-		add("pg_catalog.set_config('role', ", t.Role, ", true)")
-	}
-	return p
-}
-
-// statements returns the whole prelude with its arguments written in.
-func (p prelude) statements() []sqltext.Statement {
-	return []sqltext.Statement{sqltext.Stmt(discardTemp), sqltext.Stmt(p.sql, p.args...)}
-}
-
-// turnedAway marks a failure before any of the caller's SQL ran.
-type turnedAway struct{ err error }
-
-func (e turnedAway) Error() string { return e.err.Error() }
-func (e turnedAway) Unwrap() error { return e.err }
+func (e retryable) Error() string { return e.err.Error() }
+func (e retryable) Unwrap() error { return e.err }
 
 // start lends a connection to f. If f fails, the lease ends; otherwise it is
 // f's to end. A target that the database turns away is looked up once more,
 // since the tenant may have moved.
 func (r *Router) start(ctx context.Context, f func(*lease) error) error {
-	for again := false; ; again = true {
+	for attempt := 1; ; attempt++ {
 		target, err := r.directory.Resolve(ctx)
 		if err != nil {
 			return err
 		}
 		l, err := r.lease(ctx, target)
 		if err == nil {
-			if err = l.run(ctx, f); err == nil {
-				return nil
-			}
+			err = l.run(ctx, f)
 		}
-		away, ok := errors.AsType[turnedAway](err)
+		if err == nil {
+			return nil
+		}
+		refusal, ok := errors.AsType[retryable](err)
 		switch {
 		case !ok:
 			return err
 		case ctx.Err() != nil:
-			return away.err
-		case again:
-			return r.directory.Unavailable(target.ID, away.err)
+			return refusal.err
+		case attempt > 1:
+			return r.directory.Unavailable(target.ID, refusal.err)
 		}
 		r.directory.Forget(target.ID)
 	}

@@ -121,10 +121,13 @@ func (h *handle) QueryContext(ctx context.Context, query string, args []driver.N
 		if t, ok := rows.TypeMap().TypeForOID(field.DataTypeOID); ok {
 			name = strings.ToUpper(t.Name)
 		}
-		r.names, r.oids, r.types = append(r.names, field.Name), append(r.oids, field.DataTypeOID), append(r.types, name)
+		r.names = append(r.names, field.Name)
+		r.oids = append(r.oids, field.DataTypeOID)
+		r.types = append(r.types, name)
 	}
 	// database/sql expects a query's error from the call, not from the first row.
-	if r.ahead = rows.Next(); rows.Err() != nil {
+	r.ahead = rows.Next()
+	if rows.Err() != nil {
 		return nil, rows.Err()
 	}
 	return r, nil
@@ -169,8 +172,10 @@ func driverValue(types *pgtype.Map, oid uint32, raw []byte) (driver.Value, error
 		return nil, nil
 	}
 	switch oid {
-	case pgtype.BoolOID, pgtype.ByteaOID, pgtype.Int2OID, pgtype.Int4OID, pgtype.Int8OID, pgtype.OIDOID, pgtype.Float4OID, pgtype.Float8OID,
-		pgtype.DateOID, pgtype.TimestampOID, pgtype.TimestamptzOID, pgtype.JSONOID, pgtype.JSONBOID, pgtype.XMLOID:
+	case pgtype.BoolOID, pgtype.ByteaOID,
+		pgtype.Int2OID, pgtype.Int4OID, pgtype.Int8OID, pgtype.OIDOID, pgtype.Float4OID, pgtype.Float8OID,
+		pgtype.DateOID, pgtype.TimestampOID, pgtype.TimestamptzOID,
+		pgtype.JSONOID, pgtype.JSONBOID, pgtype.XMLOID:
 		t, _ := types.TypeForOID(oid)
 		return t.Codec.DecodeDatabaseSQLValue(types, oid, pgtype.TextFormatCode, raw)
 	}

@@ -29,7 +29,7 @@ func (r *Router) BeginTx(ctx context.Context, options pgx.TxOptions) (pgx.Tx, er
 		options.BeginQuery = begin + ";" + sqltext.Script(l.prelude.statements())
 		inner, err := l.conn.BeginTx(ctx, options)
 		if err != nil {
-			return turnedAway{err}
+			return retryable{err}
 		}
 		t = &tx{Tx: inner, lease: l, outermost: true}
 		return nil
@@ -51,9 +51,10 @@ func (t *tx) usable(ctx context.Context) error {
 		return pgx.ErrTxClosed
 	}
 	if id := l.router.directory.TenantID(ctx); id != "" && id != l.target.ID {
-		return fmt.Errorf("tenantmig: a transaction of tenant %q was used with the context of tenant %q", l.target.ID, id)
+		return fmt.Errorf("tenantmig: a transaction of tenant %q was used with the context of tenant %q",
+			l.target.ID, id)
 	}
-	if l.conn.PgConn().TxStatus() == 'I' {
+	if !l.inTransaction() {
 		return pgx.ErrTxClosed
 	}
 	return l.cause()
@@ -98,7 +99,8 @@ func (t *tx) finish(ctx context.Context, end func(context.Context) error) error 
 }
 
 func (t *tx) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.CommandTag, err error) {
-	if sql, args, err = t.bind(ctx, sql, args); err == nil {
+	sql, args, err = t.bind(ctx, sql, args)
+	if err == nil {
 		tag, err = t.Tx.Exec(ctx, sql, args...)
 	}
 	return tag, t.lease.explain(ctx, err)
@@ -133,7 +135,9 @@ func (t *tx) SendBatch(ctx context.Context, batch *pgx.Batch) pgx.BatchResults {
 	}
 }
 
-func (t *tx) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (int64, error) {
+func (t *tx) CopyFrom(
+	ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource,
+) (int64, error) {
 	if err := t.usable(ctx); err != nil {
 		return 0, err
 	}
@@ -146,15 +150,19 @@ func (t *tx) CopyFrom(ctx context.Context, table pgx.Identifier, columns []strin
 }
 
 // copyThroughTemp is for shared tables: COPY FROM does not work under row-level security.
-func (t *tx) copyThroughTemp(ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (int64, error) {
+func (t *tx) copyThroughTemp(
+	ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource,
+) (int64, error) {
 	list := sqltext.Path(columns...)
-	if _, err := t.Tx.Exec(ctx, "CREATE TEMP TABLE tenantmig_copy AS SELECT "+list+" FROM "+table.Sanitize()+" WITH NO DATA"); err != nil {
+	create := "CREATE TEMP TABLE tenantmig_copy AS SELECT " + list + " FROM " + table.Sanitize() + " WITH NO DATA"
+	if _, err := t.Tx.Exec(ctx, create); err != nil {
 		return 0, err
 	}
 	if _, err := t.Tx.CopyFrom(ctx, pgx.Identifier{"pg_temp", "tenantmig_copy"}, columns, source); err != nil {
 		return 0, err
 	}
-	tag, err := t.Tx.Exec(ctx, "INSERT INTO "+table.Sanitize()+" ("+list+") OVERRIDING SYSTEM VALUE TABLE pg_temp.tenantmig_copy")
+	insert := "INSERT INTO " + table.Sanitize() + " (" + list + ") OVERRIDING SYSTEM VALUE TABLE pg_temp.tenantmig_copy"
+	tag, err := t.Tx.Exec(ctx, insert)
 	if err == nil {
 		_, err = t.Tx.Exec(ctx, "DROP TABLE pg_temp.tenantmig_copy")
 	}
@@ -162,5 +170,6 @@ func (t *tx) copyThroughTemp(ctx context.Context, table pgx.Identifier, columns 
 }
 
 func (t *tx) Prepare(context.Context, string, string) (*pgconn.StatementDescription, error) {
-	return nil, errors.New("tenantmig: a prepared statement would outlive the transaction, on a connection that other tenants use; pass the SQL to Exec or Query")
+	return nil, errors.New("tenantmig: a prepared statement would outlive the transaction, " +
+		"on a connection that other tenants use; pass the SQL to Exec or Query")
 }
