@@ -88,7 +88,7 @@ func (s *Session) Apply(ctx context.Context, job Job) (Reply, error) {
 	if err == nil {
 		return r.guarded, nil
 	}
-	failure := r.judge(limited, err, dog)
+	failure := r.classify(limited, err, dog)
 	if !job.Rehearse {
 		s.Reset(ctx)
 	}

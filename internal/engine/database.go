@@ -10,9 +10,15 @@ import (
 // collation of the session's database.
 func (s *Session) Locale(ctx context.Context) (string, error) {
 	// The column with the provider's locale has had several names.
-	replies, err := s.Send(ctx, sqltext.Stmt(`SELECT format('ENCODING %L LC_COLLATE %L LC_CTYPE %L LOCALE_PROVIDER ', pg_encoding_to_char(encoding), datcollate, datctype) ||
-			CASE datlocprovider WHEN 'c' THEN 'libc' WHEN 'i' THEN format('icu ICU_LOCALE %L', locale) ELSE format('builtin BUILTIN_LOCALE %L', locale) END
-		FROM pg_database d, coalesce(to_jsonb(d)->>'datlocale', to_jsonb(d)->>'daticulocale') locale WHERE datname = current_database()`))
+	replies, err := s.Send(ctx, sqltext.Stmt(`
+		SELECT format('ENCODING %L LC_COLLATE %L LC_CTYPE %L LOCALE_PROVIDER ',
+				pg_encoding_to_char(encoding), datcollate, datctype) ||
+			CASE datlocprovider
+				WHEN 'c' THEN 'libc'
+				WHEN 'i' THEN format('icu ICU_LOCALE %L', locale)
+				ELSE format('builtin BUILTIN_LOCALE %L', locale) END
+		FROM pg_database d, coalesce(to_jsonb(d)->>'datlocale', to_jsonb(d)->>'daticulocale') locale
+		WHERE datname = current_database()`))
 	if err != nil {
 		return "", err
 	}

@@ -2,7 +2,7 @@
 //
 // A goose.Provider runs each file. It talks to a driver (driver.go) that holds a
 // transaction's statements until its commit, and records the file through a Store
-// (goose.go) that adds the registry's row to the history's. So a file and both its
+// (store.go) that adds the registry's row to the history's. So a file and both its
 // records take one round trip. The engine itself adds what goose lacks: guards
 // around the file, and a record of how far a NO TRANSACTION file got.
 package engine

@@ -20,7 +20,8 @@ const extensionLock = "SELECT pg_catalog.pg_advisory_xact_lock(1953327463, 1)"
 func (r *run) installExtensions(ctx context.Context, extensions []source.Extension) error {
 	for _, e := range extensions {
 		if err := r.installExtension(ctx, e); err != nil {
-			if e.Optional && !r.Rehearse && !r.IsClosed() && ctx.Err() == nil && sqlstate.Is(err, sqlstate.FeatureNotSupported) {
+			canGoOn := !r.Rehearse && !r.IsClosed() && ctx.Err() == nil
+			if e.Optional && canGoOn && sqlstate.Is(err, sqlstate.FeatureNotSupported) {
 				r.Reset(ctx) // not available here, which the DO block may well test for
 				continue
 			}
@@ -56,7 +57,8 @@ func (s *Session) CheckExtensions(ctx context.Context, extensions []source.Exten
 // schemaFor returns where an extension belongs. Stock goose puts them in public,
 // so files say so without meaning much by it.
 func (r *run) schemaFor(e source.Extension) string {
-	if e.Schema == "" || e.Schema == "public" && !slices.Contains(r.Shared, e.Schema) {
+	unsharedPublic := e.Schema == "public" && !slices.Contains(r.Shared, e.Schema)
+	if e.Schema == "" || unsharedPublic {
 		return r.Shared[0]
 	}
 	return e.Schema
@@ -72,28 +74,40 @@ func (r *run) installExtension(ctx context.Context, e source.Extension) error {
 
 // findExtension reports whether an extension is installed, and fails if that is out of reach.
 func (r *run) findExtension(ctx context.Context, e source.Extension) (bool, error) {
-	replies, err := r.Send(ctx, sqltext.Stmt(`SELECT n.nspname,
-			(SELECT true FROM pg_catalog.pg_available_extension_versions WHERE name = $1 AND schema IS NOT NULL AND n.nspname <> ALL ($2::name[]) LIMIT 1)
-		FROM pg_catalog.pg_extension e JOIN pg_catalog.pg_namespace n ON n.oid = e.extnamespace WHERE e.extname = $1`, e.Name, sqltext.Array(r.Shared)))
+	replies, err := r.Send(ctx, sqltext.Stmt(`
+		SELECT n.nspname, (
+			SELECT true FROM pg_catalog.pg_available_extension_versions
+			WHERE name = $1 AND schema IS NOT NULL AND n.nspname <> ALL ($2::name[])
+			LIMIT 1)
+		FROM pg_catalog.pg_extension e
+		JOIN pg_catalog.pg_namespace n ON n.oid = e.extnamespace
+		WHERE e.extname = $1`, e.Name, sqltext.Array(r.Shared)))
 	if err != nil || len(replies[0]) == 0 {
 		return false, err
 	}
-	home, fixed, wanted := replies[0][0][0], replies[0][0][1] == "t", r.schemaFor(e)
+	row := replies[0][0]
+	home, fixed := row[0], row[1] == "t"
+	wanted := r.schemaFor(e)
 	if fixed || home == wanted || home == "pg_catalog" || slices.Contains(r.Shared, home) {
 		return true, nil
 	}
-	return true, fmt.Errorf("extension %q lives in schema %q, where tenants cannot see it; add that schema to Config.SharedSchemas (--shared-schema), "+
-		"or move it with CREATE SCHEMA IF NOT EXISTS %s; ALTER EXTENSION %s SET SCHEMA %[3]s", e.Name, home, sqltext.Ident(wanted), sqltext.Ident(e.Name))
+	return true, fmt.Errorf("extension %q lives in schema %q, where tenants cannot see it; "+
+		"add that schema to Config.SharedSchemas (--shared-schema), "+
+		"or move it with CREATE SCHEMA IF NOT EXISTS %s; ALTER EXTENSION %s SET SCHEMA %[3]s",
+		e.Name, home, sqltext.Ident(wanted), sqltext.Ident(e.Name))
 }
 
 // extensionCheck starts a query that divides by zero if this transaction has put an extension in a schema.
-const extensionCheck = "SELECT 1 / (NOT EXISTS (SELECT FROM pg_catalog.pg_extension WHERE pg_catalog.age(xmin) <= 0 AND extnamespace = "
+const extensionCheck = "SELECT 1 / (NOT EXISTS (SELECT FROM pg_catalog.pg_extension " +
+	"WHERE pg_catalog.age(xmin) <= 0 AND extnamespace = "
 
-var errStrayExtension = errors.New("it installed an extension in the tenant's schema, where no other tenant could use it; put a plain CREATE EXTENSION in a file before it")
+var errStrayExtension = errors.New("it installed an extension in the tenant's schema, " +
+	"where no other tenant could use it; put a plain CREATE EXTENSION in a file before it")
 
 // checkExtensions catches what the parser could not take out of a file, such as dynamic SQL.
 func (r *run) checkExtensions(step source.Step) []sqltext.Statement {
-	if r.File.Track == source.Global || step.RunTx == nil && !r.File.MentionsExtension {
+	mayInstall := step.RunTx != nil || r.File.MentionsExtension
+	if r.File.Track == source.Global || !mayInstall {
 		return nil
 	}
 	return plain(extensionCheck + sqltext.Literal(sqltext.Ident(r.Schema)) + "::regnamespace))::int")
@@ -104,19 +118,24 @@ func (r *run) createExtension(ctx context.Context, e source.Extension, schema st
 	if r.Rehearse {
 		begin, commit = nil, nil
 	}
+	quoted := sqltext.Ident(schema)
 	replies, err := r.Send(ctx, append(begin,
-		sqltext.Stmt("SELECT pg_catalog.to_regnamespace($1)", sqltext.Ident(schema)),
-		sqltext.Stmt("SELECT schema FROM pg_catalog.pg_available_extension_versions WHERE name = $1 AND schema IS NOT NULL", e.Name))...)
+		sqltext.Stmt("SELECT pg_catalog.to_regnamespace($1)", quoted),
+		sqltext.Stmt(`
+			SELECT schema FROM pg_catalog.pg_available_extension_versions
+			WHERE name = $1 AND schema IS NOT NULL`, e.Name))...)
 	if err != nil {
 		return err
 	}
+	schemaExists := replies[len(begin)].Value() != ""
+	schemaIsFixed := replies[len(begin)+1].Value() != ""
 	var statements []sqltext.Statement
-	if replies[len(begin)].Value() == "" {
-		statements = plain("CREATE SCHEMA "+sqltext.Ident(schema), "GRANT USAGE ON SCHEMA "+sqltext.Ident(schema)+" TO PUBLIC")
+	if !schemaExists {
+		statements = plain("CREATE SCHEMA "+quoted, "GRANT USAGE ON SCHEMA "+quoted+" TO PUBLIC")
 	}
 	create := "CREATE EXTENSION IF NOT EXISTS " + sqltext.Ident(e.Name)
-	if fixed := replies[len(begin)+1].Value(); fixed == "" {
-		create += " SCHEMA " + sqltext.Ident(schema)
+	if !schemaIsFixed {
+		create += " SCHEMA " + quoted
 	}
 	if e.Version != "" {
 		create += " VERSION " + e.Version

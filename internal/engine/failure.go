@@ -46,32 +46,39 @@ type commandError struct {
 func (e *commandError) Error() string { return e.err.Error() }
 func (e *commandError) Unwrap() error { return e.err }
 
-// judge decides whether an error is the file's fault. limited is the context
+// classify decides whether an error is the file's fault. limited is the context
 // that the file ran under, after its watchdog stopped.
-func (r *run) judge(limited context.Context, err error, dog *watchdog) *Failure {
+func (r *run) classify(limited context.Context, err error, dog *watchdog) *Failure {
 	f := &Failure{File: r.File, Err: err, Blockers: dog.blockers}
 	if blamed, ok := errors.AsType[*commandError](err); ok {
 		f.Command = blamed.command
 	}
-	if d, ok := errors.AsType[*doubt](err); ok && d.step != nil && len(d.step.Commands) > 0 {
+	if d, ok := errors.AsType[*inDoubtError](err); ok && d.step != nil && len(d.step.Commands) > 0 {
 		f.Command = &d.step.Commands[0]
 	}
 	_, fromServer := errors.AsType[*pgconn.PgError](err)
 	cause := context.Cause(limited)
 	isGo := r.Script().IsGo()
+	canceled := sqlstate.Is(err, sqlstate.QueryCanceled)
+	fileTimedOut := errors.Is(cause, errTimedOut) && (canceled || isGo)
+	statementTimedOut := canceled && strings.Contains(err.Error(), "statement timeout")
+	undefined := sqlstate.Is(err, sqlstate.UndefinedFunction, sqlstate.UndefinedObject)
 	switch {
-	case errors.Is(cause, errTimedOut) && (sqlstate.Is(err, sqlstate.QueryCanceled) || isGo), sqlstate.Is(err, sqlstate.QueryCanceled) && strings.Contains(err.Error(), "statement timeout"):
+	case fileTimedOut, statementTimedOut:
 		// Time spent waiting for another's transaction says nothing about the file.
 		f.Transient = dog.blockedNow
-		f.Err = fmt.Errorf("it ran past its timeout of %s and was cancelled; raise it with `-- +tenantmig timeout` or Config.MigrationTimeout: %w", r.limit, err)
+		f.Err = fmt.Errorf("it ran past its timeout of %s and was cancelled; "+
+			"raise it with `-- +tenantmig timeout` or Config.MigrationTimeout: %w", r.limit, err)
 	case r.IsClosed():
 		f.Transient = true
 	case errors.Is(cause, errQueued):
-		f.Transient, f.Err = true, fmt.Errorf("%w: %w", errQueued, err)
-	case sqlstate.Is(err, sqlstate.ObjectInUse), sqlstate.Is(err, sqlstate.ConfigurationLimitExceeded):
+		f.Transient = true
+		f.Err = fmt.Errorf("%w: %w", errQueued, err)
+	case sqlstate.Is(err, sqlstate.ObjectInUse, sqlstate.ConfigurationLimitExceeded):
 		// The file's own pending triggers, or a configured limit: the same will happen again.
-	case (sqlstate.Is(err, sqlstate.UndefinedFunction, sqlstate.UndefinedObject)) && strings.Contains(err.Error(), "public."):
-		f.Err = fmt.Errorf("%w; extensions are installed in schema %q, so remove the `public.` before their names", err, r.Shared[0])
+	case undefined && strings.Contains(err.Error(), "public."):
+		f.Err = fmt.Errorf("%w; extensions are installed in schema %q, so remove the `public.` before their names",
+			err, r.Shared[0])
 	case isGo && !fromServer:
 		// A Go migration's own network errors are not the database's.
 		f.Transient = errors.Is(err, context.Canceled)
@@ -90,7 +97,9 @@ func Transient(err error) bool {
 		return true
 	}
 	if code := sqlstate.Of(err); code != "" {
-		return transientCode(code) || code == sqlstate.InternalError && strings.Contains(err.Error(), "concurrently")
+		// Such as "tuple concurrently updated", when two sessions change one row of the catalog.
+		catalogRace := code == sqlstate.InternalError && strings.Contains(err.Error(), "concurrently")
+		return transientCode(code) || catalogRace
 	}
 	if _, network := errors.AsType[net.Error](err); network || pgconn.SafeToRetry(err) || pgconn.Timeout(err) {
 		return true

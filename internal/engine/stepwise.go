@@ -4,71 +4,11 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/tenantmig/tenantmig/internal/source"
 	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
-
-// resumePoint returns where the job starts. It refuses unless going on from
-// there provably repeats nothing and misses nothing.
-func (r *run) resumePoint() (progress, error) {
-	fresh := progress{Version: r.File.Version, Down: r.Down}
-	p, ok := r.History.progress[r.File.Track]
-	if !ok || p.Done == 0 && p.Started == "" {
-		return fresh, nil
-	}
-	steps := r.Script().Steps
-	switch {
-	case p.Version != r.File.Version || p.Down != r.Down:
-		return p, &doubt{why: fmt.Sprintf("version %d was left half applied, and has to be finished with its own file first", p.Version)}
-	case p.Done > len(steps) || source.Digest(steps[:p.Done]) != p.Digest || !r.Script().NoTransaction:
-		return p, &doubt{why: "the file has changed in the part that already ran"}
-	case p.Done == len(steps):
-		return p, nil
-	}
-	next := steps[p.Done]
-	switch {
-	case p.Started != "" && (next.Kind != source.Index && next.Kind != source.Repeatable || p.Started != next.Chain(p.Digest)):
-		return p, &doubt{step: &next, why: "it was started outside a transaction and did not report success, so part of it may have taken effect"}
-	case !p.Vouched && slices.ContainsFunc(steps[:p.Done], func(s source.Step) bool { return s.LeavesState }):
-		return p, &doubt{step: &next, why: "it may need temporary objects or settings that earlier statements left in a session that has ended"}
-	}
-	return p, nil
-}
-
-// doubt is a half-applied file that a person must look at.
-type doubt struct {
-	step *source.Step
-	why  string
-}
-
-func (d *doubt) Error() string {
-	if d.step == nil {
-		return d.why + "; inspect the schema, then name the statement to go on from: `tenantmig retry TENANT --at N`"
-	}
-	n := d.step.Number()
-	return fmt.Sprintf("%s; inspect the schema, then run it with `tenantmig retry TENANT --at %d`, or skip it with `--at %d`",
-		d.why, n, n+max(1, len(d.step.Commands)))
-}
-
-// ResumeAt records an operator's word that a NO TRANSACTION file is to go on
-// at the given statement.
-func (s *Session) ResumeAt(ctx context.Context, job Job, number int) error {
-	steps := job.Script().Steps
-	last := steps[len(steps)-1]
-	done := slices.IndexFunc(steps, func(s source.Step) bool { return s.Number() == number })
-	if number == last.Number()+max(1, len(last.Commands)) {
-		done = len(steps)
-	}
-	if done < 0 || number > 1 && !job.Script().NoTransaction {
-		return fmt.Errorf("%s has no statement %d that starts outside a transaction", job.File.Name, number)
-	}
-	p := progress{Version: job.File.Version, Down: job.Down, Done: done, Digest: source.Digest(steps[:done]), Vouched: true}
-	_, err := s.Send(ctx, p.statement(job.Schema, job.File.Track))
-	return err
-}
 
 // applyStepwise runs a NO TRANSACTION file from r.progress on. Every step that can run
 // in a transaction gets one, which also records it, so few steps are ever in doubt.
@@ -142,7 +82,7 @@ func (r *run) goStep(ctx context.Context, step source.Step) error {
 }
 
 func inDoubt(step source.Step, err error) error {
-	return fmt.Errorf("%w; %w", err, &doubt{step: &step, why: "part of it may have taken effect"})
+	return fmt.Errorf("%w; %w", err, &inDoubtError{step: &step, why: "part of it may have taken effect"})
 }
 
 // mark commits a record of progress or, if p is nil, of the whole file.
@@ -171,7 +111,7 @@ func (r *run) step(ctx context.Context, step source.Step, p progress, mark *prog
 	case step.Kind == source.Index:
 		err = r.buildIndex(ctx, step, p)
 	default:
-		err = r.bare(ctx, step, p)
+		err = r.outsideTransaction(ctx, step, p)
 	}
 	if err != nil {
 		return err
@@ -185,19 +125,19 @@ func (r *run) markStarted(ctx context.Context, step source.Step, p progress) err
 	return r.mark(ctx, &p)
 }
 
-func (r *run) bare(ctx context.Context, step source.Step, p progress) error {
+func (r *run) outsideTransaction(ctx context.Context, step source.Step, p progress) error {
 	again := p.Started != ""
 	if err := r.markStarted(ctx, step, p); err != nil {
 		return err
 	}
 	if step.Kind == source.Opaque {
-		if err := r.alone(ctx, &step.Commands[0], step.Commands[0].SQL); err != nil {
+		if err := r.sendAlone(ctx, &step.Commands[0], step.Commands[0].SQL); err != nil {
 			return inDoubt(step, err)
 		}
 		return nil
 	}
 	command := &step.Commands[0]
-	err := r.unhurried(ctx, command, command.SQL)
+	err := r.withoutLockTimeout(ctx, command, command.SQL)
 	if again && sqlstate.Is(err, sqlstate.UndefinedObject) {
 		return nil // the DROP INDEX had finished
 	}
@@ -207,23 +147,23 @@ func (r *run) bare(ctx context.Context, step source.Step, p progress) error {
 	return err
 }
 
-// alone sends sql in a round trip of its own, as PostgreSQL demands of
+// sendAlone sends sql in a round trip of its own, as PostgreSQL demands of
 // commands that cannot run in a transaction.
-func (r *run) alone(ctx context.Context, command *source.Command, sql string) error {
+func (r *run) sendAlone(ctx context.Context, command *source.Command, sql string) error {
 	b := &batch{}
 	b.add(command, sqltext.Stmt(sql))
 	_, err := r.flush(ctx, b)
 	return err
 }
 
-// unhurried runs a concurrent command without a lock timeout. It waits for old
+// withoutLockTimeout runs a concurrent command without a lock timeout. It waits for old
 // snapshots in every schema, but the lock that it holds or queues for blocks no query.
-func (r *run) unhurried(ctx context.Context, command *source.Command, sql string) error {
+func (r *run) withoutLockTimeout(ctx context.Context, command *source.Command, sql string) error {
 	replies, err := r.Send(ctx, plain("SHOW lock_timeout", "SET lock_timeout = 0")...)
 	if err != nil {
 		return err
 	}
-	if err := r.alone(ctx, command, sql); err != nil {
+	if err := r.sendAlone(ctx, command, sql); err != nil {
 		return err
 	}
 	_, err = r.Send(ctx, sqltext.Stmt("SET lock_timeout = "+sqltext.Literal(replies[0].Value())))

@@ -30,9 +30,14 @@ type watchdog struct {
 func (r *run) watch(ctx context.Context) (context.Context, *watchdog) {
 	ctx, lose := context.WithCancelCause(ctx)
 	limited, cancel := context.WithTimeoutCause(ctx, r.limit, errTimedOut)
-	dog := &watchdog{done: make(chan struct{}), cancel: func() { cancel(); lose(nil) }}
-	patience := cmp.Or(r.File.LockTimeout, r.Server.LockTimeout())
-	interval, pid := min(max(patience/16, 10*time.Millisecond), 250*time.Millisecond), r.PgConn().PID()
+	dog := &watchdog{done: make(chan struct{})}
+	dog.cancel = func() {
+		cancel()
+		lose(nil)
+	}
+	lockTimeout := cmp.Or(r.File.LockTimeout, r.Server.LockTimeout())
+	interval := min(max(lockTimeout/16, 10*time.Millisecond), 250*time.Millisecond)
+	pid := r.PgConn().PID()
 	dog.timer = time.AfterFunc(interval, func() {
 		defer close(dog.done)
 		// Behind a proxy that invents backend keys, the pid is never found.
@@ -41,7 +46,8 @@ func (r *run) watch(ctx context.Context) (context.Context, *watchdog) {
 		var transaction int64
 		for limited.Err() == nil {
 			if now := r.edges.Load(); now != transaction {
-				transaction, queued = now, 0
+				transaction = now
+				queued = 0
 			}
 			look, cancel := Detach(ctx)
 			alive, blockers, err := r.Server.Backend(look, pid)
@@ -50,17 +56,21 @@ func (r *run) watch(ctx context.Context) (context.Context, *watchdog) {
 			case !alive && seen:
 				lose(errSessionLost)
 			case len(blockers) > 0 && !slices.Equal(blockers, dog.blockers):
-				if dog.blockers = blockers; r.Blocked != nil {
+				dog.blockers = blockers
+				if r.Blocked != nil {
 					r.Blocked(look, blockers)
 				}
 			}
 			cancel()
 			if err == nil && limited.Err() == nil {
-				seen, dog.blockedNow = seen || alive, len(blockers) > 0
+				seen = seen || alive
+				dog.blockedNow = len(blockers) > 0
 			}
 			// The server's timeout is per lock, and a transaction keeps its locks while it waits for the next.
-			if len(blockers) > 0 && transaction%2 == 1 && transaction == r.edges.Load() {
-				if queued += interval; queued > patience+interval {
+			inSameTransaction := transaction%2 == 1 && transaction == r.edges.Load()
+			if len(blockers) > 0 && inSameTransaction {
+				queued += interval
+				if queued > lockTimeout+interval {
 					lose(errQueued)
 				}
 			}
