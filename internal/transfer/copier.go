@@ -14,7 +14,8 @@ import (
 )
 
 // ErrWouldLose reports something in the source that the target has no place for.
-var ErrWouldLose = errors.New("the schema is not as its migrations build it, so the move would lose or change something")
+var ErrWouldLose = errors.New(
+	"the schema is not as its migrations build it, so the move would lose or change something")
 
 // Copier copies one schema into another that the same migrations built. It
 // needs no superuser, no external tool and no link between the servers.
@@ -40,16 +41,19 @@ type Progress struct {
 	Bytes              int64
 }
 
-// patient lifts the timeouts: one side waits while the other works, for as long
-// as the data takes. Should this process freeze, another instance ends its sessions.
-const patient = `SELECT set_config('statement_timeout', '0', false), set_config('idle_session_timeout', '12h', false),
-	set_config('idle_in_transaction_session_timeout', '12h', false), set_config('client_min_messages', 'warning', false)`
+// liftTimeoutsSQL lets one side wait while the other works, for as long as the
+// data takes. Should this process freeze, another instance ends its sessions.
+const liftTimeoutsSQL = `
+	SELECT set_config('statement_timeout', '0', false),
+		set_config('idle_session_timeout', '12h', false),
+		set_config('idle_in_transaction_session_timeout', '12h', false),
+		set_config('client_min_messages', 'warning', false)`
 
 // Prepare refuses, before the fence, a source that the target cannot take.
 func (c *Copier) Prepare(ctx context.Context) error {
 	for session, schema := range map[*engine.Session]string{c.From: c.Source, c.To: c.Target} {
 		session.Discard()
-		if _, err := session.Send(ctx, sqltext.Stmt(patient)); err != nil {
+		if _, err := session.Send(ctx, sqltext.Stmt(liftTimeoutsSQL)); err != nil {
 			return err
 		}
 		history, err := session.LoadHistory(ctx, schema, c.Set.Tracks())
@@ -57,7 +61,8 @@ func (c *Copier) Prepare(ctx context.Context) error {
 			return err
 		}
 		if history.Set.ID() != c.Set.ID() || history.HalfApplied() {
-			return fmt.Errorf("%w: the history of %s is not what the registry says; run `tenantmig repair`, and stop any older build", ErrWouldLose, schema)
+			return fmt.Errorf("%w: the history of %s is not what the registry says; "+
+				"run `tenantmig repair`, and stop any older build", ErrWouldLose, schema)
 		}
 	}
 	from, to, err := c.structures(ctx, c.Source)
@@ -80,8 +85,11 @@ func (c *Copier) structures(ctx context.Context, schema string) (from, to inspec
 	from.Schema = c.Source
 	mayDiffer := func(key inspect.Key, o inspect.Object) bool {
 		// Older releases of goose made their table a little differently.
-		return slices.ContainsFunc(c.Set.Tracks(), func(track string) bool { return o.Table == source.HistoryTable(track) }) ||
-			key.Kind == "grant" && c.SourceRole != "" && strings.HasSuffix(key.Name, " to "+c.SourceRole)
+		inHistory := slices.ContainsFunc(c.Set.Tracks(), func(track string) bool {
+			return o.Table == source.HistoryTable(track)
+		})
+		grantToOwnRole := key.Kind == "grant" && c.SourceRole != "" && strings.HasSuffix(key.Name, " to "+c.SourceRole)
+		return inHistory || grantToOwnRole
 	}
 	return from.Without(mayDiffer), to.Without(mayDiffer), err
 }
@@ -95,19 +103,26 @@ func sameStructure(from, to inspect.Structure) error {
 
 // refuseLargeObjects looks for columns that point at large objects, which are in no schema.
 func (c *Copier) refuseLargeObjects(ctx context.Context, schema string) error {
-	replies, err := c.From.Send(ctx, sqltext.Stmt(`SELECT attrelid::regclass, quote_ident(attname) FROM pg_attribute a JOIN pg_type t ON t.oid = atttypid
-		JOIN pg_class c ON c.oid = attrelid WHERE attrelid = ANY (`+inspect.Relations+`) AND relkind = 'r' AND attnum > 0
-		AND 'oid'::regtype IN (t.oid, typbasetype) AND EXISTS (SELECT FROM pg_largeobject_metadata)`, sqltext.Ident(schema)))
+	replies, err := c.From.Send(ctx, sqltext.Stmt(`
+		SELECT attrelid::regclass, quote_ident(attname)
+		FROM pg_attribute a
+		JOIN pg_type t ON t.oid = atttypid
+		JOIN pg_class c ON c.oid = attrelid
+		WHERE attrelid = ANY (`+inspect.Relations+`) AND relkind = 'r' AND attnum > 0
+			AND 'oid'::regtype IN (t.oid, typbasetype)
+			AND EXISTS (SELECT FROM pg_largeobject_metadata)`, sqltext.Ident(schema)))
 	if err != nil {
 		return err
 	}
-	for _, column := range replies[0] {
-		found, err := c.From.Send(ctx, sqltext.Stmt(fmt.Sprintf("SELECT FROM %s t JOIN pg_largeobject_metadata l ON l.oid = t.%s LIMIT 1", column[0], column[1])))
+	for _, row := range replies[0] {
+		table, column := row[0], row[1]
+		sql := fmt.Sprintf("SELECT FROM %s t JOIN pg_largeobject_metadata l ON l.oid = t.%s LIMIT 1", table, column)
+		found, err := c.From.Send(ctx, sqltext.Stmt(sql))
 		if err != nil {
 			return err
 		}
 		if len(found[0]) > 0 {
-			return fmt.Errorf("%w: column %s.%s refers to large objects", ErrWouldLose, column[0], column[1])
+			return fmt.Errorf("%w: column %s.%s refers to large objects", ErrWouldLose, table, column)
 		}
 	}
 	return nil
@@ -136,7 +151,8 @@ func (c *Copier) Copy(ctx context.Context, fenced string, report func(Progress) 
 	if err := c.copySequences(ctx, fenced); err != nil {
 		return err
 	}
-	progress.Verifying, progress.TablesDone = true, 0
+	progress.Verifying = true
+	progress.TablesDone = 0
 	for _, t := range c.tables {
 		progress.Table = t.name
 		if err := errors.Join(report(progress), c.verifyTable(ctx, t)); err != nil {
@@ -185,14 +201,16 @@ func (c *Copier) asTenant(ctx context.Context, f func() error) error {
 	if c.TargetRole == "" {
 		return f()
 	}
-	replies, err := c.To.Send(ctx, sqltext.Stmt("SHOW role"), sqltext.Stmt("SET LOCAL ROLE "+sqltext.Ident(c.TargetRole)))
+	setRole := sqltext.Stmt("SET LOCAL ROLE " + sqltext.Ident(c.TargetRole))
+	replies, err := c.To.Send(ctx, sqltext.Stmt("SHOW role"), setRole)
 	if err != nil {
 		return err
 	}
 	if err := f(); err != nil {
 		return err
 	}
-	_, err = c.To.Send(ctx, sqltext.Stmt("SELECT set_config('role', $1, true)", replies[0].Value()))
+	previous := replies[0].Value()
+	_, err = c.To.Send(ctx, sqltext.Stmt("SELECT set_config('role', $1, true)", previous))
 	return err
 }
 

@@ -18,18 +18,23 @@ const dropBatch = 25
 func DropSchema(ctx context.Context, s *engine.Session, schema string) error {
 	s.Discard() // it will have cached a great many catalog entries
 	// What depends on others goes first, so that no cascade grows large.
-	replies, err := s.Send(ctx, sqltext.Stmt(`SELECT format('DROP %s IF EXISTS %s.%I CASCADE',
-			CASE relkind WHEN 'v' THEN 'VIEW' WHEN 'm' THEN 'MATERIALIZED VIEW' WHEN 'f' THEN 'FOREIGN TABLE' ELSE 'TABLE' END, $1::text, relname)
-		FROM pg_class WHERE oid = ANY (`+inspect.Relations+`) AND relkind IN ('r', 'p', 'v', 'm', 'f')
+	replies, err := s.Send(ctx, sqltext.Stmt(`
+		SELECT format('DROP %s IF EXISTS %s.%I CASCADE',
+			CASE relkind
+				WHEN 'v' THEN 'VIEW'
+				WHEN 'm' THEN 'MATERIALIZED VIEW'
+				WHEN 'f' THEN 'FOREIGN TABLE'
+				ELSE 'TABLE' END,
+			$1::text, relname)
+		FROM pg_class
+		WHERE oid = ANY (`+inspect.Relations+`) AND relkind IN ('r', 'p', 'v', 'm', 'f')
 		ORDER BY relkind IN ('v', 'm') DESC, relispartition DESC, relkind = 'p', oid DESC`, sqltext.Ident(schema)))
 	if err != nil {
 		return err
 	}
 	for batch := range slices.Chunk(replies[0], dropBatch) {
 		statements := []sqltext.Statement{sqltext.Stmt("SET client_min_messages = warning")}
-		for _, row := range batch {
-			statements = append(statements, sqltext.Stmt(row[0]))
-		}
+		statements = append(statements, statementsIn(batch, 0)...)
 		if _, err := s.Send(ctx, statements...); err != nil {
 			return err
 		}
@@ -45,7 +50,8 @@ func DropRole(ctx context.Context, s *engine.Session, role string) error {
 	if err != nil || replies[0].Value() == "" {
 		return err
 	}
-	if _, err = s.Send(ctx, sqltext.Stmt("DROP ROLE "+sqltext.Ident(role))); sqlstate.Is(err, sqlstate.DependentObjectsStillExist) {
+	_, err = s.Send(ctx, sqltext.Stmt("DROP ROLE "+sqltext.Ident(role)))
+	if sqlstate.Is(err, sqlstate.DependentObjectsStillExist) {
 		return nil
 	}
 	return err

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
@@ -36,9 +35,21 @@ func Exists(ctx context.Context, s *engine.Session, schema string) (bool, error)
 }
 
 // writers are the other sessions that write to the schema $1. One that only reads, such as a backup, is left alone.
-const writers = ` FROM pg_locks l LEFT JOIN pg_stat_activity a ON a.pid = l.pid
-	WHERE l.database = (SELECT oid FROM pg_database WHERE datname = current_database()) AND l.relation = ANY (` + inspect.Relations + `)
-		AND l.pid IS DISTINCT FROM pg_backend_pid() AND l.mode NOT IN ('AccessShareLock', 'ShareUpdateExclusiveLock')`
+const writers = `
+	FROM pg_locks l
+	LEFT JOIN pg_stat_activity a ON a.pid = l.pid
+	WHERE l.database = (SELECT oid FROM pg_database WHERE datname = current_database())
+		AND l.relation = ANY (` + inspect.Relations + `)
+		AND l.pid IS DISTINCT FROM pg_backend_pid()
+		AND l.mode NOT IN ('AccessShareLock', 'ShareUpdateExclusiveLock')`
+
+// endHoldersSQL ends the sessions that hold or await the advisory lock $1.
+const endHoldersSQL = `
+	SELECT pg_terminate_backend(pid)
+	FROM pg_locks
+	WHERE locktype = 'advisory' AND objsubid = 1
+		AND (classid::bigint << 32 | objid::bigint) = $1::bigint
+		AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`
 
 // drainLimit bounds the wait for sessions that cannot be ended.
 const drainLimit = 30 * time.Second
@@ -69,7 +80,8 @@ func Fence(ctx context.Context, s *engine.Session, schema, fenced string, patien
 		}
 		if time.Since(deadline) > drainLimit {
 			if pid := replies[0].Value(); pid != "" {
-				return fmt.Errorf("the session with pid %s, of another role, is still writing to the tenant's tables; end it", pid)
+				return fmt.Errorf("the session with pid %s, of another role, "+
+					"is still writing to the tenant's tables; end it", pid)
 			}
 			return errors.New("a prepared transaction holds the tenant's tables; commit it or roll it back")
 		}
@@ -81,19 +93,19 @@ func Fence(ctx context.Context, s *engine.Session, schema, fenced string, patien
 	}
 }
 
-// shutOut takes the schema's entry lock for the rest of the session. Queueing for it already keeps new transactions out.
+// shutOut takes the schema's entry lock for the rest of the session. Queueing for
+// it already keeps new transactions out.
 func shutOut(ctx context.Context, s *engine.Session, schema string, deadline time.Time) error {
 	key := route.EntryLock(schema)
 	for {
-		statements := []sqltext.Statement{
-			sqltext.Stmt("SET LOCAL lock_timeout = " + cluster.Millis(max(time.Until(deadline), 100*time.Millisecond))),
-			sqltext.Stmt("SELECT pg_advisory_lock($1::bigint)", key),
-		}
+		wait := max(time.Until(deadline), 100*time.Millisecond)
+		statements := []sqltext.Statement{sqltext.Stmt("SET LOCAL lock_timeout = " + cluster.Millis(wait))}
 		if time.Now().After(deadline) {
-			statements = slices.Insert(statements, 1, sqltext.Stmt(`SELECT pg_terminate_backend(pid) FROM pg_locks WHERE locktype = 'advisory' AND objsubid = 1
-				AND (classid::bigint << 32 | objid::bigint) = $1::bigint AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`, key))
+			statements = append(statements, sqltext.Stmt(endHoldersSQL, key))
 		}
-		if _, err := s.Send(ctx, statements...); !sqlstate.Is(err, sqlstate.LockNotAvailable) || time.Since(deadline) > drainLimit {
+		statements = append(statements, sqltext.Stmt("SELECT pg_advisory_lock($1::bigint)", key))
+		_, err := s.Send(ctx, statements...)
+		if !sqlstate.Is(err, sqlstate.LockNotAvailable) || time.Since(deadline) > drainLimit {
 			return err
 		}
 	}

@@ -6,7 +6,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/inspect"
 	"github.com/tenantmig/tenantmig/internal/route"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
@@ -30,68 +29,98 @@ type table struct {
 // The binary form of an array or a composite of a user's type holds OIDs. A
 // server ignores them on input, but they spoil a comparison. Types with no
 // binary form, or whose value is an OID of the catalog, make the table go as text.
-const tablesSQL = `SELECT c.oid::regclass, coalesce(string_agg(quote_ident(attname), ', ' ORDER BY attnum), ''),
-		CASE WHEN bool_or(t.oid >= 16384 AND typtype <> 'e') THEN
-			string_agg(quote_ident(attname) || CASE WHEN t.oid >= 16384 AND typtype <> 'e' THEN '::text' ELSE '' END, ', ' ORDER BY attnum) END,
-		CASE WHEN bool_or(EXISTS (SELECT FROM pg_type e WHERE e.oid IN (t.oid, t.typelem, t.typbasetype)
-			AND (e.typsend = 0 OR e.oid < 16384 AND e.typname ~ '^reg'))) THEN 'text' ELSE 'binary' END,
+const tablesSQL = `
+	SELECT c.oid::regclass,
+		coalesce(string_agg(quote_ident(attname), ', ' ORDER BY attnum), ''),
+		CASE WHEN bool_or(t.oid >= 16384 AND typtype <> 'e') THEN string_agg(
+			quote_ident(attname) || CASE WHEN t.oid >= 16384 AND typtype <> 'e' THEN '::text' ELSE '' END,
+			', ' ORDER BY attnum) END,
+		CASE WHEN bool_or(EXISTS (
+			SELECT FROM pg_type e
+			WHERE e.oid IN (t.oid, t.typelem, t.typbasetype)
+				AND (e.typsend = 0 OR e.oid < 16384 AND e.typname ~ '^reg'))) THEN 'text' ELSE 'binary' END,
 		pg_relation_size(c.oid) > 4 << 20
-	FROM pg_class c LEFT JOIN pg_attribute ON attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attgenerated = '' LEFT JOIN pg_type t ON t.oid = atttypid
-	WHERE c.oid = ANY (` + inspect.Relations + `) AND relkind = 'r' GROUP BY c.oid ORDER BY c.oid`
-
-func column(rows engine.Reply, i int) []sqltext.Statement {
-	statements := make([]sqltext.Statement, len(rows))
-	for n, row := range rows {
-		statements[n].SQL = row[i]
-	}
-	return statements
-}
+	FROM pg_class c
+	LEFT JOIN pg_attribute ON attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attgenerated = ''
+	LEFT JOIN pg_type t ON t.oid = atttypid
+	WHERE c.oid = ANY (` + inspect.Relations + `) AND relkind = 'r'
+	GROUP BY c.oid
+	ORDER BY c.oid`
 
 // openSource starts a transaction, to be rolled back, in which every row is visible.
 func (c *Copier) openSource(ctx context.Context, fenced string) error {
-	schema := sqltext.Ident(fenced)
-	replies, err := c.From.Send(ctx, sqltext.Stmt("BEGIN ISOLATION LEVEL REPEATABLE READ"),
+	replies, err := c.From.Send(ctx,
+		sqltext.Stmt("BEGIN ISOLATION LEVEL REPEATABLE READ"),
 		// With this off, a policy that would hide a row is an error instead.
 		sqltext.Stmt("SET LOCAL row_security = off"),
-		sqltext.Stmt("SELECT format('ALTER TABLE %s NO FORCE ROW LEVEL SECURITY', oid::regclass) FROM pg_class WHERE relforcerowsecurity AND oid = ANY ("+inspect.Relations+")", schema),
-		sqltext.Stmt(tablesSQL, schema))
+		ForcedIn(fenced),
+		sqltext.Stmt(tablesSQL, sqltext.Ident(fenced)))
 	if err != nil {
 		return err
 	}
-	for _, row := range replies[3] {
-		c.tables = append(c.tables, table{name: row[0], columns: row[1], portable: row[2], format: row[3], large: row[4] == "t"})
+	forced, tables := replies[2], replies[3]
+	for _, row := range tables {
+		t := table{name: row[0], columns: row[1], portable: row[2], format: row[3], large: row[4] == "t"}
+		c.tables = append(c.tables, t)
 	}
-	_, err = c.From.Send(ctx, column(replies[2], 0)...)
+	lift, _ := LiftAndRestore(forced)
+	_, err = c.From.Send(ctx, lift...)
 	return err
 }
 
 // Each of these yields pairs of statements: one sets something aside, and one puts it back.
 const (
 	// Foreign keys may form cycles, and old rows may break a check that is NOT VALID.
-	constraintsSQL = `SELECT format('ALTER TABLE %s DROP CONSTRAINT %I', conrelid::regclass, conname),
+	constraintsSQL = `
+		SELECT format('ALTER TABLE %s DROP CONSTRAINT %I', conrelid::regclass, conname),
 			format('ALTER TABLE %s ADD CONSTRAINT %I %s', conrelid::regclass, conname, pg_get_constraintdef(oid))
-		FROM pg_constraint WHERE conrelid = ANY (` + inspect.Relations + `) AND conparentid = 0 AND coninhcount = 0
+		FROM pg_constraint
+		WHERE conrelid = ANY (` + inspect.Relations + `) AND conparentid = 0 AND coninhcount = 0
 			AND (contype = 'f' OR contype = 'c' AND NOT convalidated)`
-	triggersSQL = `SELECT format('ALTER TABLE ONLY %s DISABLE TRIGGER %I', tgrelid::regclass, tgname),
-			format('ALTER TABLE ONLY %s ENABLE %s TRIGGER %I', tgrelid::regclass, CASE tgenabled WHEN 'A' THEN 'ALWAYS' WHEN 'R' THEN 'REPLICA' END, tgname)
-		FROM pg_trigger JOIN pg_class c ON c.oid = tgrelid WHERE tgrelid = ANY (` + inspect.Relations + `) AND relkind = 'r' AND NOT tgisinternal AND tgenabled <> 'D'`
-	securitySQL = `SELECT format('ALTER TABLE %s DISABLE ROW LEVEL SECURITY', oid::regclass), format('ALTER TABLE %s ENABLE ROW LEVEL SECURITY', oid::regclass)
-		FROM pg_class WHERE relrowsecurity AND oid = ANY (` + inspect.Relations + `)`
+	triggersSQL = `
+		SELECT format('ALTER TABLE ONLY %s DISABLE TRIGGER %I', tgrelid::regclass, tgname),
+			format('ALTER TABLE ONLY %s ENABLE %s TRIGGER %I', tgrelid::regclass,
+				CASE tgenabled WHEN 'A' THEN 'ALWAYS' WHEN 'R' THEN 'REPLICA' END, tgname)
+		FROM pg_trigger
+		JOIN pg_class c ON c.oid = tgrelid
+		WHERE tgrelid = ANY (` + inspect.Relations + `) AND relkind = 'r' AND NOT tgisinternal AND tgenabled <> 'D'`
+	securitySQL = `
+		SELECT format('ALTER TABLE %s DISABLE ROW LEVEL SECURITY', oid::regclass),
+			format('ALTER TABLE %s ENABLE ROW LEVEL SECURITY', oid::regclass)
+		FROM pg_class
+		WHERE relrowsecurity AND oid = ANY (` + inspect.Relations + `)`
 	// An index is built faster in one go than row by row. One that anything more hangs on is left in place.
-	indexesSQL = `SELECT CASE WHEN k.oid IS NULL THEN format('DROP INDEX %s', indexrelid::regclass) ELSE format('ALTER TABLE %s DROP CONSTRAINT %I', indrelid::regclass, conname) END,
-			CASE WHEN k.oid IS NULL THEN pg_get_indexdef(indexrelid) ELSE format('ALTER TABLE %s ADD CONSTRAINT %I %s', indrelid::regclass, conname, pg_get_constraintdef(k.oid)) END
-		FROM pg_index JOIN pg_class i ON i.oid = indexrelid LEFT JOIN pg_constraint k ON k.conindid = indexrelid AND k.conrelid = indrelid
-		WHERE indrelid = ANY ($1::regclass[]) AND NOT (i.relispartition OR indisreplident OR indisclustered) AND i.reltablespace = 0 AND i.reloptions IS NULL
+	indexesSQL = `
+		SELECT
+			CASE WHEN k.oid IS NULL THEN format('DROP INDEX %s', indexrelid::regclass)
+				ELSE format('ALTER TABLE %s DROP CONSTRAINT %I', indrelid::regclass, conname) END,
+			CASE WHEN k.oid IS NULL THEN pg_get_indexdef(indexrelid)
+				ELSE format('ALTER TABLE %s ADD CONSTRAINT %I %s',
+					indrelid::regclass, conname, pg_get_constraintdef(k.oid)) END
+		FROM pg_index
+		JOIN pg_class i ON i.oid = indexrelid
+		LEFT JOIN pg_constraint k ON k.conindid = indexrelid AND k.conrelid = indrelid
+		WHERE indrelid = ANY ($1::regclass[])
+			AND NOT (i.relispartition OR indisreplident OR indisclustered)
+			AND i.reltablespace = 0 AND i.reloptions IS NULL
 			AND NOT EXISTS (SELECT FROM pg_description WHERE objoid IN (indexrelid, k.oid))
-			AND NOT EXISTS (SELECT FROM pg_depend WHERE refclassid = 'pg_constraint'::regclass AND refobjid = k.oid AND deptype = 'n')`
-	commentsSQL = `SELECT 'SELECT', format('COMMENT ON CONSTRAINT %I ON %s IS %L', conname, conrelid::regclass, description)
-		FROM pg_constraint k JOIN pg_description ON objoid = k.oid AND classoid = 'pg_constraint'::regclass WHERE conrelid = ANY (` + inspect.Relations + `)`
+			AND NOT EXISTS (
+				SELECT FROM pg_depend
+				WHERE refclassid = 'pg_constraint'::regclass AND refobjid = k.oid AND deptype = 'n')`
+	commentsSQL = `
+		SELECT 'SELECT', format('COMMENT ON CONSTRAINT %I ON %s IS %L', conname, conrelid::regclass, description)
+		FROM pg_constraint k
+		JOIN pg_description ON objoid = k.oid AND classoid = 'pg_constraint'::regclass
+		WHERE conrelid = ANY (` + inspect.Relations + `)`
 )
 
 // openTarget starts the target's transaction, gives it the source's partitions,
 // and clears the way for COPY. It returns the statements that put things back.
-func (c *Copier) openTarget(ctx context.Context, fenced string, from, to inspect.Structure) (restore []sqltext.Statement, err error) {
-	if _, err := c.To.Send(ctx, sqltext.Stmt("BEGIN"), sqltext.Stmt("SELECT set_config($1, $2, true)", route.TenantSetting, c.TenantID)); err != nil {
+func (c *Copier) openTarget(
+	ctx context.Context, fenced string, from, to inspect.Structure,
+) (restore []sqltext.Statement, err error) {
+	setTenant := sqltext.Stmt("SELECT set_config($1, $2, true)", route.TenantSetting, c.TenantID)
+	if _, err := c.To.Send(ctx, sqltext.Stmt("BEGIN"), setTenant); err != nil {
 		return nil, err
 	}
 	setAside := func(sql, arg string) error {
@@ -99,8 +128,9 @@ func (c *Copier) openTarget(ctx context.Context, fenced string, from, to inspect
 		if err != nil {
 			return err
 		}
-		restore = append(column(replies[0], 1), restore...)
-		_, err = c.To.Send(ctx, column(replies[0], 0)...)
+		lift, putBack := LiftAndRestore(replies[0])
+		restore = append(putBack, restore...)
+		_, err = c.To.Send(ctx, lift...)
 		return err
 	}
 	var large []string
@@ -139,26 +169,39 @@ func (c *Copier) matchPartitions(ctx context.Context, fenced string, from, to in
 		return err
 	}
 	// A partition comes after its parent, if that is one too.
-	replies, err := c.From.Send(ctx, sqltext.Stmt(`SELECT relname FROM pg_class c WHERE relispartition AND relkind IN ('r', 'p')
-		AND oid = ANY (`+inspect.Relations+`) ORDER BY (SELECT count(*) FROM pg_partition_ancestors(c.oid))`, sqltext.Ident(fenced)))
+	replies, err := c.From.Send(ctx, sqltext.Stmt(`
+		SELECT relname
+		FROM pg_class c
+		WHERE relispartition AND relkind IN ('r', 'p') AND oid = ANY (`+inspect.Relations+`)
+		ORDER BY (SELECT count(*) FROM pg_partition_ancestors(c.oid))`, sqltext.Ident(fenced)))
 	if err != nil {
 		return err
 	}
 	for _, name := range slices.Concat(replies[0]...) {
-		definition, unlogged := strings.CutPrefix(from.Objects[inspect.Key{Kind: "table", Name: name}].Definition, "UNLOGGED ")
+		partition := from.Objects[inspect.Key{Kind: "table", Name: name}]
+		definition, unlogged := strings.CutPrefix(partition.Definition, "UNLOGGED ")
 		create := "CREATE TABLE IF NOT EXISTS "
 		if unlogged {
 			create = "CREATE UNLOGGED TABLE IF NOT EXISTS "
 		}
 		additions = append(additions, sqltext.Stmt(create+sqltext.Ident(name)+" "+definition))
 	}
-	if _, err := c.To.Send(ctx, additions...); err != nil || len(additions) == 0 {
+	if len(additions) == 0 {
+		return nil
+	}
+	if _, err := c.To.Send(ctx, additions...); err != nil {
 		return err
 	}
 	if to, err = inspect.Read(ctx, c.To.Pgx(), c.Target, c.Shared); err != nil {
 		return err
 	}
-	additions = nil
+	_, err = c.To.Send(ctx, missingPartitionParts(from, to)...)
+	return err
+}
+
+// missingPartitionParts returns statements that add the indexes and constraints that partitions have only in from.
+func missingPartitionParts(from, to inspect.Structure) []sqltext.Statement {
+	var additions []sqltext.Statement
 	for key, o := range from.Objects {
 		if _, has := to.Objects[key]; has || !o.Partition {
 			continue
@@ -166,21 +209,24 @@ func (c *Copier) matchPartitions(ctx context.Context, fenced string, from, to in
 		if key.Kind == "index" {
 			additions = append(additions, sqltext.Stmt(o.Definition))
 		}
-		if name := strings.TrimPrefix(key.Name, o.Table+"."); key.Kind == "constraint" && !strings.HasPrefix(o.Definition, "FOREIGN KEY") {
-			additions = append(additions, sqltext.Stmt("ALTER TABLE "+sqltext.Ident(o.Table)+" ADD CONSTRAINT "+sqltext.Ident(name)+" "+o.Definition))
+		if key.Kind == "constraint" && !strings.HasPrefix(o.Definition, "FOREIGN KEY") {
+			name := sqltext.Ident(strings.TrimPrefix(key.Name, o.Table+"."))
+			sql := "ALTER TABLE " + sqltext.Ident(o.Table) + " ADD CONSTRAINT " + name + " " + o.Definition
+			additions = append(additions, sqltext.Stmt(sql))
 		}
 	}
-	_, err = c.To.Send(ctx, additions...)
-	return err
+	return additions
 }
 
 func (c *Copier) copySequences(ctx context.Context, fenced string) error {
-	replies, err := c.From.Send(ctx, sqltext.Stmt(`SELECT format('SELECT %L, last_value, is_called FROM %1$s', oid::regclass)
-		FROM pg_class WHERE relkind = 'S' AND oid = ANY (`+inspect.Relations+")", sqltext.Ident(fenced)))
+	replies, err := c.From.Send(ctx, sqltext.Stmt(`
+		SELECT format('SELECT %L, last_value, is_called FROM %1$s', oid::regclass)
+		FROM pg_class
+		WHERE relkind = 'S' AND oid = ANY (`+inspect.Relations+")", sqltext.Ident(fenced)))
 	if err != nil {
 		return err
 	}
-	values, err := c.From.Send(ctx, column(replies[0], 0)...)
+	values, err := c.From.Send(ctx, statementsIn(replies[0], 0)...)
 	if err != nil {
 		return err
 	}
@@ -197,17 +243,26 @@ func (c *Copier) copySequences(ctx context.Context, fenced string) error {
 // refreshViews fills the materialized views that are filled on the source, each
 // after those that it reads. Their rows cannot be written directly.
 func (c *Copier) refreshViews(ctx context.Context, fenced string) error {
-	replies, err := c.From.Send(ctx, sqltext.Stmt(`WITH RECURSIVE reads (view, source, depth) AS (
+	replies, err := c.From.Send(ctx, sqltext.Stmt(`
+		WITH RECURSIVE reads (view, source, depth) AS (
 			SELECT oid, oid, 0 FROM pg_class WHERE relkind = 'm' AND oid = ANY (`+inspect.Relations+`)
-			UNION SELECT view, d.refobjid, depth + 1 FROM reads JOIN pg_rewrite r ON r.ev_class = source AND r.rulename = '_RETURN'
-				JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = r.oid AND d.refclassid = 'pg_class'::regclass AND d.refobjid <> source
+			UNION
+			SELECT view, d.refobjid, depth + 1
+			FROM reads
+			JOIN pg_rewrite r ON r.ev_class = source AND r.rulename = '_RETURN'
+			JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = r.oid
+				AND d.refclassid = 'pg_class'::regclass AND d.refobjid <> source
 			WHERE depth < 100)
-		SELECT format('REFRESH MATERIALIZED VIEW %s %s', view::regclass, CASE WHEN NOT relispopulated THEN 'WITH NO DATA' END)
-		FROM reads JOIN pg_class c ON c.oid = view GROUP BY view, relispopulated ORDER BY max(depth)`, sqltext.Ident(fenced)))
+		SELECT format('REFRESH MATERIALIZED VIEW %s %s',
+			view::regclass, CASE WHEN NOT relispopulated THEN 'WITH NO DATA' END)
+		FROM reads
+		JOIN pg_class c ON c.oid = view
+		GROUP BY view, relispopulated
+		ORDER BY max(depth)`, sqltext.Ident(fenced)))
 	if err != nil {
 		return err
 	}
-	if _, err = c.To.Send(ctx, column(replies[0], 0)...); err != nil {
+	if _, err = c.To.Send(ctx, statementsIn(replies[0], 0)...); err != nil {
 		return fmt.Errorf("refresh the materialized views: %w", err)
 	}
 	return nil

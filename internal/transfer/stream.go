@@ -82,7 +82,8 @@ func (c *Copier) copyTable(ctx context.Context, t *table, progress *Progress, re
 	}()
 	buffered := bufio.NewWriterSize(writerFunc(func(p []byte) (int, error) {
 		before := progress.Bytes
-		if progress.Bytes += int64(len(p)); progress.Bytes/reportEvery != before/reportEvery {
+		progress.Bytes += int64(len(p))
+		if progress.Bytes/reportEvery != before/reportEvery {
 			if err := report(*progress); err != nil {
 				return 0, err
 			}
@@ -109,7 +110,8 @@ func (c *Copier) copyTable(ctx context.Context, t *table, progress *Progress, re
 
 // verifyTable reads the table back from the target, as the tenant, and compares count and contents.
 func (c *Copier) verifyTable(ctx context.Context, t table) error {
-	want, got := t.digest, newDigest(t.digest.seed, t.format)
+	want := t.digest
+	got := newDigest(t.digest.seed, t.format)
 	if t.portable != "" {
 		want = got
 		if err := t.read(ctx, c.From, t.portable, &want, io.Discard); err != nil {
@@ -118,7 +120,8 @@ func (c *Copier) verifyTable(ctx context.Context, t table) error {
 	}
 	err := c.asTenant(ctx, func() error { return t.read(ctx, c.To, cmp.Or(t.portable, t.columns), &got, io.Discard) })
 	if err == nil && (got.rows != want.rows || got.sum != want.sum) {
-		return fmt.Errorf("the copy differs: %d rows with hash %016x were sent, and %d with hash %016x were read back", want.rows, want.sum, got.rows, got.sum)
+		return fmt.Errorf("the copy differs: %d rows with hash %016x were sent, and %d with hash %016x were read back",
+			want.rows, want.sum, got.rows, got.sum)
 	}
 	return err
 }

@@ -1,0 +1,43 @@
+package transfer
+
+import (
+	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/inspect"
+	"github.com/tenantmig/tenantmig/internal/sqltext"
+)
+
+// forcedSQL selects, of the tables in an SQL array of OIDs, those whose policies bind their
+// owner. Each row has the statement that lifts that and the one that restores it. Snapshots
+// store the latter, so its spelling and order must stay.
+func forcedSQL(oids string) string {
+	return `
+		SELECT format('ALTER TABLE %s.%I NO FORCE ROW LEVEL SECURITY', relnamespace::regnamespace, relname),
+			format('ALTER TABLE %s.%I FORCE ROW LEVEL SECURITY', relnamespace::regnamespace, relname)
+		FROM pg_class
+		WHERE relforcerowsecurity AND oid = ANY (` + oids + `)
+		ORDER BY relname`
+}
+
+// ForcedIn finds the tables of a schema that have FORCE ROW LEVEL SECURITY. Its reply is for LiftAndRestore.
+func ForcedIn(schema string) sqltext.Statement {
+	return sqltext.Stmt(forcedSQL(inspect.Relations), sqltext.Ident(schema))
+}
+
+// forcedAmong is ForcedIn for a list of tables, named as SQL.
+func forcedAmong(tables []string) sqltext.Statement {
+	return sqltext.Stmt(forcedSQL("$1::regclass[]"), sqltext.Array(tables))
+}
+
+// LiftAndRestore reads rows of two statements: one sets something aside, and one puts it back.
+func LiftAndRestore(rows engine.Reply) (lift, restore []sqltext.Statement) {
+	return statementsIn(rows, 0), statementsIn(rows, 1)
+}
+
+// statementsIn returns a column of a reply as statements.
+func statementsIn(rows engine.Reply, column int) []sqltext.Statement {
+	statements := make([]sqltext.Statement, len(rows))
+	for i, row := range rows {
+		statements[i].SQL = row[column]
+	}
+	return statements
+}
