@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"fmt"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -24,7 +23,8 @@ import (
 const ScratchPrefix = "tenantmig_scratch_"
 
 // ErrNoScratch reports a role that cannot create a scratch database.
-var ErrNoScratch = errors.New("the role needs CREATEDB for a scratch database; or name a throwaway database and use it in place (--in-place)")
+var ErrNoScratch = errors.New(
+	"the role needs CREATEDB for a scratch database; or name a throwaway database and use it in place (--in-place)")
 
 // Setup is what a rehearsal needs to know of the build.
 type Setup struct {
@@ -58,8 +58,11 @@ func Scratch(ctx context.Context, setup Setup) (*Stage, error) {
 	name := scratchName()
 	var extensions []string
 	err := s.with(ctx, func(session *engine.Session) error {
-		replies, err := session.Send(ctx, sqltext.Stmt(`SELECT extname FROM pg_extension e JOIN pg_namespace n ON n.oid = extnamespace
-			WHERE nspname = ANY ($1::name[]) ORDER BY e.oid`, sqltext.Array(s.Shared)))
+		replies, err := session.Send(ctx, sqltext.Stmt(`
+			SELECT extname
+			FROM pg_extension e JOIN pg_namespace n ON n.oid = extnamespace
+			WHERE nspname = ANY ($1::name[])
+			ORDER BY e.oid`, sqltext.Array(s.Shared)))
 		if err != nil {
 			return err
 		}
@@ -117,88 +120,6 @@ func (s *Stage) MigrateGlobal(ctx context.Context) error {
 	return global.Replay(ctx, s.Plan.Pending(global.history.Set))
 }
 
-// Schema is a scratch schema, with a random name that is also its tenant's ID.
-type Schema struct {
-	Name    string
-	stage   *Stage
-	history engine.History
-	asked   atomic.Bool
-	// outside is what the last file wrote elsewhere.
-	outside []string
-}
-
-// NewSchema makes an empty schema that has the given tracks.
-func (s *Stage) NewSchema(ctx context.Context, tracks ...string) (*Schema, error) {
-	schema := &Schema{stage: s, Name: scratchName()}
-	s.schemas = append(s.schemas, schema)
-	return schema, schema.create(ctx, tracks...)
-}
-
-func (s *Schema) create(ctx context.Context, tracks ...string) error {
-	statements := []sqltext.Statement{sqltext.Stmt("CREATE SCHEMA IF NOT EXISTS " + sqltext.Ident(s.Name))}
-	for _, track := range tracks {
-		statements = append(statements, engine.CreateHistory(s.Name, track)...)
-	}
-	return s.stage.with(ctx, func(session *engine.Session) (err error) {
-		if _, err = session.Send(ctx, statements...); err == nil {
-			s.history, err = session.LoadHistory(ctx, s.Name, tracks)
-		}
-		return err
-	})
-}
-
-func (s *Schema) drop(ctx context.Context) error {
-	return s.stage.with(ctx, func(session *engine.Session) error { return transfer.DropSchema(ctx, session, s.Name) })
-}
-
-func (s *Schema) job(f *source.File, down bool) engine.Job {
-	return engine.Job{File: f, Down: down, Schema: s.Name, Shared: s.stage.Shared, TenantID: s.Name, History: s.history, Timeout: s.stage.Timeout}
-}
-
-// run applies or undoes one file, and notes what it writes outside the schema. A
-// write that would outlive the stage is rolled back instead.
-func (s *Schema) run(ctx context.Context, f *source.File, down bool) error {
-	return s.stage.with(ctx, func(session *engine.Session) error {
-		job, confined := s.job(f, down), s.stage.Confined && f.Track != source.Global
-		job.Confined, s.outside = confined, nil
-		job.Observe = func(ctx context.Context) error {
-			writes, err := outsideWrites(ctx, session, s.Name, confined)
-			if s.outside = append(s.outside, writes...); confined && len(writes) > 0 {
-				return fmt.Errorf("it changes %s, outside the tenant's schema, and was rolled back; it needs a scratch database, and so CREATEDB", strings.Join(writes, ", "))
-			}
-			if slices.Contains(writes, wholeServer) && !slices.Contains(f.Allowed, source.OutsideSchema) {
-				return errors.New("it changes " + wholeServer + ", which would outlive the rehearsal, and was rolled back")
-			}
-			return err
-		}
-		job.Last = true
-		_, err := session.Apply(s.stage.Context(ctx, s.Name, &s.asked), job)
-		if err == nil {
-			s.history = s.history.After(f, s.history.Set.After(f, down))
-		}
-		return err
-	})
-}
-
-// Replay applies files in order.
-func (s *Schema) Replay(ctx context.Context, files []*source.File) error {
-	for _, f := range files {
-		if err := s.run(ctx, f, false); err != nil {
-			return fmt.Errorf("replay on a clean schema: %w", err)
-		}
-	}
-	return nil
-}
-
-// Structure reads the schema's structure.
-func (s *Schema) Structure(ctx context.Context) (structure inspect.Structure, err error) {
-	err = s.stage.with(ctx, func(session *engine.Session) error {
-		structure, err = inspect.Read(ctx, session.Pgx(), s.Name, s.stage.Shared)
-		return err
-	})
-	return structure, err
-}
-
 // Reference returns the structure of a clean schema that holds set. The schema
 // is dropped again, so that the next one's files cannot see its objects.
 func (s *Stage) Reference(ctx context.Context, set source.Set) (inspect.Structure, error) {
@@ -208,7 +129,11 @@ func (s *Stage) Reference(ctx context.Context, set source.Set) (inspect.Structur
 		if len(known) == 0 || set.Max(track) > known[len(known)-1].Version {
 			return inspect.Structure{}, errors.New("it has migrations that this build lacks")
 		}
-		files = append(files, slices.DeleteFunc(slices.Clone(known), func(f *source.File) bool { return !set.Has(track, f.Version) })...)
+		for _, f := range known {
+			if set.Has(track, f.Version) {
+				files = append(files, f)
+			}
+		}
 	}
 	schema, err := s.NewSchema(ctx, set.Tracks()...)
 	if err == nil {
