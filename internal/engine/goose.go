@@ -31,21 +31,24 @@ func (r *run) callGoose(ctx context.Context) error {
 	_, err := provider.ApplyVersion(context.WithValue(ctx, runKey{}, r), r.File.Version, up)
 	idle.Put(provider)
 
-	err = firstCause(err)
+	err = causeOf(err)
 	if errors.Is(err, sql.ErrTxDone) && ctx.Err() != nil {
 		return ctx.Err() // database/sql ends a transaction with its context
 	}
 	return err
 }
 
-// firstCause takes an error out of goose's report, less those of the clean-up after it.
-func firstCause(err error) error {
+// causeOf takes an error out of goose's report, less its complaint that there was no transaction left to roll back.
+func causeOf(err error) error {
 	partial, ok := errors.AsType[*goose.PartialError](err)
 	if !ok {
 		return err
 	}
-	if several, ok := partial.Err.(interface{ Errors() []error }); ok && len(several.Errors()) > 0 {
-		return several.Errors()[0]
+	if several, ok := partial.Err.(interface{ Errors() []error }); ok {
+		all := several.Errors()
+		if last := len(all) - 1; last > 0 && errors.Is(all[last], sql.ErrTxDone) {
+			return errors.Join(all[:last]...)
+		}
 	}
 	return partial.Err
 }
@@ -79,7 +82,17 @@ func goFunc(script source.Script) *goose.GoFunc {
 			return script.Steps[0].RunDB(ctx, runOf(ctx).loan.db)
 		}}
 	case script.IsGo():
-		return &goose.GoFunc{RunTx: script.Steps[0].RunTx}
+		return &goose.GoFunc{RunTx: func(ctx context.Context, tx *sql.Tx) error {
+			returned := false
+			defer func() {
+				if !returned {
+					_ = tx.Rollback() // after runtime.Goexit, goose would wait for the transaction for ever
+				}
+			}()
+			err := script.Steps[0].RunTx(ctx, tx)
+			returned = true
+			return err
+		}}
 	case script.NoTransaction:
 		return &goose.GoFunc{RunDB: func(ctx context.Context, db *sql.DB) error {
 			return execAll(ctx, db, script.Statements)
