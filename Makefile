@@ -17,8 +17,8 @@ demo-page: ## the same, slowly, with the fleet page up until Ctrl-C
 test: ## every test, with a short chaos run
 	go test $(TESTFLAGS) ./...
 
-test-core: ## the root package's tests on VERSIONS
-	scripts/test-matrix "$(VERSIONS)" $(TESTFLAGS) -skip 'TwoHundred|FiveThousand' .
+test-core: ## the root package and the integration tests on VERSIONS
+	scripts/test-matrix "$(VERSIONS)" $(TESTFLAGS) -skip 'TwoHundred|FiveThousand' . ./internal/integration
 
 test-matrix: ## every test on VERSIONS
 	scripts/test-matrix "$(VERSIONS)" $(TESTFLAGS) ./...

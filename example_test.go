@@ -6,11 +6,22 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
+	"os"
+	"testing"
 	"testing/fstest"
 
 	"github.com/tenantmig/tenantmig"
 	"github.com/tenantmig/tenantmig/internal/pgtest"
 )
+
+func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
 
 // exampleConfig returns a configuration for an empty database, with one migration.
 func exampleConfig() tenantmig.Config {

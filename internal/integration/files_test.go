@@ -1,4 +1,4 @@
-package tenantmig_test
+package integration
 
 import (
 	"context"

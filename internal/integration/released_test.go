@@ -1,4 +1,4 @@
-package tenantmig_test
+package integration
 
 import (
 	"fmt"
@@ -14,7 +14,7 @@ import (
 
 // restore loads the fleet that a format wrote, and returns its files.
 func (f *fleet) restore(format int) files {
-	dir := fmt.Sprint("testdata/format", format)
+	dir := fmt.Sprint("../../testdata/format", format)
 	// The dump changes its session's settings, so it gets a session of its own.
 	conn := must(pgx.Connect(f.ctx, f.URL))
 	defer conn.Close(f.ctx)

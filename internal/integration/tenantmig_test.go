@@ -1,4 +1,4 @@
-package tenantmig_test
+package integration
 
 import (
 	"database/sql"
@@ -113,7 +113,7 @@ func TestTheRootPackageImportsLittle(t *testing.T) {
 		return strings.Fields(string(must(exec.Command("go", args...).Output())))
 	}
 	allowed := strings.Join(modules("github.com/jackc/pgx/v5/stdlib", "github.com/pressly/goose/v3"), " ") + " github.com/tenantmig/tenantmig"
-	for _, module := range modules(".") {
+	for _, module := range modules("../..") {
 		if !strings.HasPrefix(module, "golang.org/x/") && !strings.Contains(allowed, module) {
 			t.Errorf("importing tenantmig compiles %s", module)
 		}
