@@ -30,10 +30,12 @@ func (s *Server) NewDatabase(ctx context.Context) (*Database, error) {
 	if err != nil || u.Scheme == "" {
 		return nil, errors.New("TENANTMIG_TEST_DATABASE_URL must be a postgres:// URL")
 	}
-	name, password := "tm_"+strings.ToLower(rand.Text()[:12]), rand.Text()
+	name := "tm_" + strings.ToLower(rand.Text()[:12])
+	password := rand.Text()
 	err = s.exec(ctx,
 		fmt.Sprintf("CREATE ROLE %s LOGIN PASSWORD '%s'", name, password),
-		fmt.Sprintf("CREATE DATABASE %s OWNER %[1]s TEMPLATE template0 ENCODING 'UTF8' LOCALE 'C' LOCALE_PROVIDER libc", name))
+		fmt.Sprintf("CREATE DATABASE %s OWNER %[1]s TEMPLATE template0 "+
+			"ENCODING 'UTF8' LOCALE 'C' LOCALE_PROVIDER libc", name))
 	if err != nil {
 		return nil, err
 	}
@@ -57,8 +59,11 @@ func (d *Database) Drop(ctx context.Context) error {
 	}
 	defer conn.Close(ctx)
 	// The owner may have made databases and roles for tenants.
-	rows, _ := conn.Query(ctx, `SELECT format('DROP DATABASE %I WITH (FORCE)', datname) FROM pg_database WHERE datdba = $1::text::regrole
-		UNION ALL SELECT DISTINCT 'DROP ROLE ' || roleid::regrole FROM pg_auth_members WHERE member = $1::text::regrole`, d.Name)
+	rows, _ := conn.Query(ctx, `
+		SELECT format('DROP DATABASE %I WITH (FORCE)', datname) FROM pg_database WHERE datdba = $1::text::regrole
+		UNION ALL
+		SELECT DISTINCT 'DROP ROLE ' || roleid::regrole FROM pg_auth_members WHERE member = $1::text::regrole`,
+		d.Name)
 	drops, err := pgx.CollectRows(rows, pgx.RowTo[string])
 	if err != nil {
 		return err

@@ -29,16 +29,15 @@ func (d *DB) PgBouncer(mode string, poolSize int, settings ...string) string {
 	check(err)
 	target, err := pgconn.ParseConfig(d.URL)
 	check(err)
-	addr, err := FreeAddr()
+	port, err := freePort()
 	check(err)
-	_, port, err := net.SplitHostPort(addr)
-	check(err)
+	addr := net.JoinHostPort("127.0.0.1", port)
 	dir, owner, err := workDir()
 	check(err)
 	d.t.Cleanup(func() { _ = os.RemoveAll(dir) })
 
 	ini := filepath.Join(dir, "pgbouncer.ini")
-	check(os.WriteFile(ini, fmt.Appendf(nil, `[databases]
+	config := fmt.Appendf(nil, `[databases]
 %s = host=%s port=%d user=%s password=%s
 [pgbouncer]
 listen_addr = 127.0.0.1
@@ -48,7 +47,8 @@ auth_type = any
 pool_mode = %s
 default_pool_size = %d
 %s
-`, d.Name, target.Host, target.Port, target.User, target.Password, port, mode, poolSize, strings.Join(settings, "\n")), 0o644))
+`, d.Name, target.Host, target.Port, target.User, target.Password, port, mode, poolSize, strings.Join(settings, "\n"))
+	check(os.WriteFile(ini, config, 0o644))
 	args := []string{"--quiet", ini}
 	if owner != nil {
 		args = append([]string{"--user", "nobody"}, args...)

@@ -46,7 +46,13 @@ func NewProxy(databaseURL string, delay time.Duration) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Proxy{URL: via(databaseURL, listener.Addr().String()), target: u.Host, delay: delay, listener: listener, links: map[*link]struct{}{}}
+	p := &Proxy{
+		URL:      via(databaseURL, listener.Addr().String()),
+		target:   u.Host,
+		delay:    delay,
+		listener: listener,
+		links:    map[*link]struct{}{},
+	}
 	p.running.Go(func() {
 		for client, err := listener.Accept(); err == nil; client, err = listener.Accept() {
 			p.connect(client)
@@ -144,7 +150,8 @@ func (p *Proxy) Silence(hello string) {
 func (p *Proxy) SetDown(down bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.down = down; down {
+	p.down = down
+	if down {
 		for l := range p.links {
 			l.close()
 			delete(p.links, l)
@@ -167,7 +174,10 @@ func (p *Proxy) atReplyTo(text string, act func(*link)) *atomic.Bool {
 	p.setWatch(func(l *link, packet []byte) {
 		if !seen && bytes.Contains(packet, []byte(text)) {
 			seen = true
-			l.atReply.Store(new(func() { done.Store(true); act(l) }))
+			l.atReply.Store(new(func() {
+				done.Store(true)
+				act(l)
+			}))
 		}
 	})
 	return &done

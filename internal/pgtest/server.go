@@ -1,5 +1,8 @@
 // Package pgtest supplies real PostgreSQL to the tests, the demo and the
 // benchmarks, along with the proxies that they put in front of it.
+//
+// It must import only pgx and the standard library: whatever it imports ends up
+// in the go.sum of tenantmig's users. The rest belongs in the pgserver command.
 package pgtest
 
 import (
@@ -7,7 +10,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"os"
 )
 
@@ -22,13 +24,22 @@ type Options struct {
 	installDir string
 }
 
+// settings returns the server's settings, each as NAME=VALUE.
+func (o Options) settings() []string {
+	settings := []string{"max_connections=500"}
+	if !o.Durable {
+		settings = append(settings, "fsync=off", "full_page_writes=off")
+	}
+	return settings
+}
+
 // Server is a running PostgreSQL server.
 type Server struct {
 	// URL connects as a role that can create roles and databases.
 	URL string
 
 	external bool
-	restart  func() error
+	local    *local // nil unless this process runs the server itself
 	stop     func() error
 }
 
@@ -38,34 +49,23 @@ func Start(ctx context.Context, opts Options) (*Server, error) {
 	if url := os.Getenv("TENANTMIG_TEST_DATABASE_URL"); url != "" && !opts.Private {
 		return &Server{URL: url, external: true, stop: func() error { return nil }}, nil
 	}
-	settings := map[string]string{"max_connections": "500"}
-	if !opts.Durable {
-		maps.Copy(settings, map[string]string{"fsync": "off", "full_page_writes": "off"})
-	}
 	if dir := cmp.Or(opts.installDir, installDir()); dir != "" {
-		return startEmbedded(ctx, dir, settings)
+		return startLocal(ctx, dir, opts)
 	}
-	var dockerErr error
-	if !opts.Private {
-		var s *Server
-		if s, dockerErr = startDocker(ctx, settings); dockerErr == nil {
-			return s, nil
-		}
-	}
-	s, err := startEmbedded(ctx, "", settings)
+	s, err := startWithoutInstallation(ctx, opts)
 	if err != nil {
-		return nil, fmt.Errorf("no PostgreSQL: install it, start Docker, or set TENANTMIG_TEST_DATABASE_URL or TENANTMIG_PG_DIR: %w",
-			errors.Join(dockerErr, err))
+		const remedy = "install it, start Docker, or set TENANTMIG_TEST_DATABASE_URL or TENANTMIG_PG_DIR"
+		return nil, fmt.Errorf("no PostgreSQL: %s: %w", remedy, err)
 	}
 	return s, nil
 }
 
 // Restart stops a private server and starts it again on the same port and data.
 func (s *Server) Restart() error {
-	if s.restart == nil {
+	if s.local == nil {
 		return errors.New("only a server started with Options.Private can restart")
 	}
-	return s.restart()
+	return s.local.restart()
 }
 
 // Close stops the server and removes its data, if this package started it.

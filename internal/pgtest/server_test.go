@@ -9,8 +9,16 @@ import (
 
 func TestMain(m *testing.M) { os.Exit(Run(m)) }
 
+func skipIfShort(t *testing.T) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("needs PostgreSQL")
+	}
+}
+
 func TestDatabaseOwnerIsAnOrdinaryRole(t *testing.T) {
-	if Value[bool](New(t), "SELECT rolsuper OR rolcreatedb OR rolcreaterole FROM pg_roles WHERE rolname = current_user") {
+	const special = "SELECT rolsuper OR rolcreatedb OR rolcreaterole FROM pg_roles WHERE rolname = current_user"
+	if Value[bool](New(t), special) {
 		t.Fatal("the owner has special attributes, so tests would hide missing privileges")
 	}
 }
@@ -23,12 +31,14 @@ func TestPgBouncerReachesTheDatabase(t *testing.T) {
 	}
 	defer conn.Close(t.Context())
 	var name string
-	if err := conn.QueryRow(t.Context(), "SELECT current_database()", pgx.QueryExecModeExec).Scan(&name); err != nil || name != db.Name {
+	err = conn.QueryRow(t.Context(), "SELECT current_database()", pgx.QueryExecModeExec).Scan(&name)
+	if err != nil || name != db.Name {
 		t.Fatalf("got %q, %v; want %q", name, err, db.Name)
 	}
 }
 
 func TestPrivateServerKeepsItsDataAcrossARestart(t *testing.T) {
+	skipIfShort(t)
 	s, err := Start(t.Context(), Options{Private: true})
 	if err != nil {
 		t.Fatal(err)

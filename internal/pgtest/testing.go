@@ -23,7 +23,10 @@ type lazyServer struct {
 	err     error
 }
 
-var first, second = &lazyServer{}, &lazyServer{options: Options{Private: true}}
+var (
+	first  = &lazyServer{}
+	second = &lazyServer{options: Options{Private: true}}
+)
 
 func (l *lazyServer) start() (*Server, error) {
 	l.once.Do(func() { l.server, l.err = Start(context.Background(), l.options) })
@@ -32,6 +35,9 @@ func (l *lazyServer) start() (*Server, error) {
 
 func (l *lazyServer) database(t testing.TB) *DB {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("needs PostgreSQL")
+	}
 	server, err := l.start()
 	if err != nil {
 		t.Fatal(err)
@@ -59,6 +65,7 @@ func ExampleURL() string {
 // Run runs a package's tests, stops the servers that they shared, and returns
 // the exit code. Call it from TestMain.
 func Run(m *testing.M) int {
+	exposeClientPrograms()
 	code := m.Run()
 	for _, d := range examples {
 		_ = d.Drop(context.Background())
@@ -84,6 +91,7 @@ type DB struct {
 }
 
 // New gives the test a fresh database on the shared server, or fails it.
+// Under -short it skips the test.
 func New(t testing.TB) *DB { return first.database(t) }
 
 // NewSecond is New on another server.
@@ -101,7 +109,8 @@ func NewDumpable(t testing.TB) *DB {
 	if err != nil {
 		t.Fatalf("no pg_dump that can dump the server, and no pg_config: %v", err)
 	}
-	server, err := Start(t.Context(), Options{Private: true, installDir: filepath.Dir(strings.TrimSpace(string(bin)))})
+	dir := filepath.Dir(strings.TrimSpace(string(bin)))
+	server, err := Start(t.Context(), Options{Private: true, installDir: dir})
 	if err != nil {
 		t.Fatal(err)
 	}
