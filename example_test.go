@@ -43,7 +43,8 @@ func ExampleMigrator_Middleware() {
 		fmt.Fprintln(w, tenant.ID, "is at version", tenant.Version)
 	}))
 	for _, id := range []string{"acme", "nobody"} {
-		r, w := httptest.NewRequest(http.MethodGet, "/", nil), httptest.NewRecorder()
+		r := httptest.NewRequest(http.MethodGet, "/", nil)
+		w := httptest.NewRecorder()
 		r.Header.Set("X-Tenant-ID", id)
 		handler.ServeHTTP(w, r)
 		fmt.Print(w.Code, " ", w.Body)
@@ -73,7 +74,8 @@ func ExampleDB() {
 }
 
 func ExampleFleet_Up() {
-	ctx, config := context.Background(), exampleConfig()
+	ctx := context.Background()
+	config := exampleConfig()
 	old := must(tenantmig.Open(ctx, config))
 	for _, id := range []string{"acme", "globex", "initech"} {
 		must(old.Tenants().Create(ctx, id))

@@ -64,10 +64,14 @@ type world struct {
 }
 
 func TestChaos(t *testing.T) {
+	if testing.Short() {
+		t.Skip("needs PostgreSQL")
+	}
 	w := newWorld(t)
 	clientLog := filepath.Join(w.dir, "clients.log")
 	stopTraffic := w.startTraffic(clientLog)
-	injected, all := map[string]int{}, w.faults()
+	injected := map[string]int{}
+	all := w.faults()
 	names := slices.Sorted(maps.Keys(all))
 	for n := range *faults {
 		// The schedule is the seed's alone. Every kind of fault comes once in each round.
@@ -88,14 +92,16 @@ func TestChaos(t *testing.T) {
 	w.pending.Wait()
 	w.settle()
 	writes := check(t, w.dbs, w.version, clientLog)
-	t.Logf("%d faults %v; %d tenants, %d files, %d moves completed, %d acknowledged writes", *faults, injected, *tenants, w.version, w.moved.Load(), writes)
+	t.Logf("%d faults %v; %d tenants, %d files, %d moves completed, %d acknowledged writes",
+		*faults, injected, *tenants, w.version, w.moved.Load(), writes)
 }
 
 func newWorld(t *testing.T) *world {
 	w := &world{t: t, random: rand.New(rand.NewPCG(*seed, 0)), dir: t.TempDir()}
 	w.logs = must(os.Create(filepath.Join(w.dir, "instances.log")))
 	t.Cleanup(func() {
-		if text := must(os.ReadFile(w.logs.Name())); t.Failed() {
+		if t.Failed() {
+			text := must(os.ReadFile(w.logs.Name()))
 			t.Logf("the end of the instances' log:\n%s", text[max(0, len(text)-6000):])
 		}
 	})
@@ -106,7 +112,12 @@ func newWorld(t *testing.T) *world {
 		w.dbs[i].Admin("ALTER ROLE " + w.dbs[i].Name + " CREATEDB CREATEROLE")
 	}
 	w.release()
-	m := must(tenantmig.Open(t.Context(), tenantmig.Config{DatabaseURL: w.dbs[0].URL, Servers: w.far(), Migrations: os.DirFS(w.build()), Logger: slog.New(slog.DiscardHandler)}))
+	m := must(tenantmig.Open(t.Context(), tenantmig.Config{
+		DatabaseURL: w.dbs[0].URL,
+		Servers:     w.far(),
+		Migrations:  os.DirFS(w.build()),
+		Logger:      slog.New(slog.DiscardHandler),
+	}))
 	defer m.Close()
 	var creators errgroup.Group
 	creators.SetLimit(4)
@@ -115,7 +126,10 @@ func newWorld(t *testing.T) *world {
 		if i%5 == 0 {
 			o.Server = "far"
 		}
-		creators.Go(func() error { _, err := m.Tenants().Create(t.Context(), tenantID(i), o); return err })
+		creators.Go(func() error {
+			_, err := m.Tenants().Create(t.Context(), tenantID(i), o)
+			return err
+		})
 	}
 	if err := creators.Wait(); err != nil {
 		t.Fatal(err)
@@ -146,9 +160,12 @@ func (w *world) release() {
 	switch {
 	case w.version == 1:
 		must(0, os.Mkdir(previous, 0o755))
-		text = "-- +goose Up\nCREATE TABLE applied AS SELECT 1 AS v;\nCREATE TABLE writes (id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY, token text);"
+		text = "-- +goose Up\nCREATE TABLE applied AS SELECT 1 AS v;\n" +
+			"CREATE TABLE writes (id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY, token text);"
 	case w.version%3 == 0:
-		text = "-- +goose NO TRANSACTION\n" + text + fmt.Sprintf("CREATE INDEX CONCURRENTLY i%d ON writes (token);\nDROP INDEX CONCURRENTLY IF EXISTS i%d;", w.version, w.version-3)
+		text = "-- +goose NO TRANSACTION\n" + text +
+			fmt.Sprintf("CREATE INDEX CONCURRENTLY i%d ON writes (token);\n", w.version) +
+			fmt.Sprintf("DROP INDEX CONCURRENTLY IF EXISTS i%d;", w.version-3)
 	case w.version%3 == 1:
 		text += fmt.Sprintf("ALTER TABLE writes ALTER token SET DEFAULT '%d';", w.version)
 	}
@@ -169,8 +186,15 @@ func (w *world) replace(i int) {
 	w.kill(i)
 	pgtest.Eventually(w.t, "an instance to start", func() bool {
 		p, err := instance.Start(instance.Spec{
-			DatabaseURL: w.proxies[i].URL, Servers: w.far(), Dir: w.build(), Run: true, DelayBetween: -1,
-			FreezeTimeout: freezeTimeout, RequestTimeout: time.Second, LockTimeout: 200 * time.Millisecond, ShutdownGrace: 10 * time.Millisecond,
+			DatabaseURL:    w.proxies[i].URL,
+			Servers:        w.far(),
+			Dir:            w.build(),
+			Run:            true,
+			DelayBetween:   -1,
+			FreezeTimeout:  freezeTimeout,
+			RequestTimeout: time.Second,
+			LockTimeout:    200 * time.Millisecond,
+			ShutdownGrace:  10 * time.Millisecond,
 		}, w.logs)
 		if err == nil {
 			w.processes[i].Store(p)
@@ -189,7 +213,8 @@ func (w *world) startTraffic(path string) (stop func()) {
 		clients.Go(func() {
 			random := rand.New(rand.NewPCG(*seed, uint64(client+1)))
 			for n := 0; ctx.Err() == nil; n++ {
-				tenant, first := tenantID(random.IntN(*tenants)), random.IntN(3)
+				tenant := tenantID(random.IntN(*tenants))
+				first := random.IntN(3)
 				var pair sync.WaitGroup
 				for half := range 2 {
 					pair.Go(func() {
@@ -205,16 +230,25 @@ func (w *world) startTraffic(path string) (stop func()) {
 			}
 		})
 	}
-	stop = sync.OnceFunc(func() { cancel(); clients.Wait(); _ = log.Close() })
+	stop = sync.OnceFunc(func() {
+		cancel()
+		clients.Wait()
+		_ = log.Close()
+	})
 	w.t.Cleanup(stop)
 	return stop
 }
 
 // settle gives the orchestrators time to finish, unaided. The checker says what they did not.
 func (w *world) settle() {
+	const settled = `
+		SELECT bool_and(state IS NOT DISTINCT FROM 'Failed'
+				OR schema_version = $1 AND state IS NULL AND status = 'active' AND NOT moving)
+			AND (SELECT count(*) FROM global.tenant_instance) = 3
+			OR (SELECT halts <> '{}' FROM global.tenant_control)
+		FROM global.tenant`
 	for start := time.Now(); time.Since(start) < 5*time.Minute; time.Sleep(200 * time.Millisecond) {
-		if pgtest.Value[bool](w.dbs[0], `SELECT bool_and(state IS NOT DISTINCT FROM 'Failed' OR schema_version = $1 AND state IS NULL AND status = 'active' AND NOT moving)
-			AND (SELECT count(*) FROM global.tenant_instance) = 3 OR (SELECT halts <> '{}' FROM global.tenant_control) FROM global.tenant`, w.version) {
+		if pgtest.Value[bool](w.dbs[0], settled, w.version) {
 			return
 		}
 	}

@@ -17,7 +17,8 @@ import (
 func check(t *testing.T, dbs [2]*pgtest.DB, version int, clientLog string) (writes int) {
 	acknowledged := map[string][]string{}
 	for line := range strings.Lines(string(must(os.ReadFile(clientLog)))) {
-		switch fields := strings.Fields(line); fields[0][0] {
+		fields := strings.Fields(line)
+		switch fields[0][0] {
 		case '2':
 			acknowledged[fields[1]] = append(acknowledged[fields[1]], fields[2])
 			writes++
@@ -29,9 +30,11 @@ func check(t *testing.T, dbs [2]*pgtest.DB, version int, clientLog string) (writ
 	for v := range version {
 		want = append(want, int64(v+1))
 	}
-	rows, _ := dbs[0].Pool.Query(context.Background(), `SELECT id, schema_name, server, database, schema_version, coalesce(versions->'', '[]'),
-		concat_ws(' ', state, nullif(status, 'active'), CASE WHEN moving OR fenced THEN 'moving' END, last_error)
-		FROM global.tenant LEFT JOIN (SELECT id AS set_id, versions FROM global.tenant_set) s USING (set_id) ORDER BY id`)
+	rows, _ := dbs[0].Pool.Query(context.Background(), `
+		SELECT id, schema_name, server, database, schema_version, coalesce(versions->'', '[]'),
+			concat_ws(' ', state, nullif(status, 'active'), CASE WHEN moving OR fenced THEN 'moving' END, last_error)
+		FROM global.tenant LEFT JOIN (SELECT id AS set_id, versions FROM global.tenant_set) s USING (set_id)
+		ORDER BY id`)
 	registry := must(pgx.CollectRows(rows, pgx.RowToStructByPos[registered]))
 	if len(registry) != *tenants || writes == 0 {
 		t.Errorf("%d rows for %d tenants, and %d writes", len(registry), *tenants, writes)
@@ -48,7 +51,9 @@ func check(t *testing.T, dbs [2]*pgtest.DB, version int, clientLog string) (writ
 	for _, db := range dbs {
 		// An orchestrator's look at a row may hold a lock for a moment.
 		db.Await("SELECT NOT EXISTS (SELECT FROM pg_locks WHERE locktype = 'advisory')")
-		places += pgtest.Value[int](db, `SELECT count(*) + (SELECT count(*) FROM pg_database WHERE datname LIKE 'tenant%') FROM pg_namespace WHERE nspname LIKE 'tenant%'`)
+		places += pgtest.Value[int](db, `
+			SELECT count(*) + (SELECT count(*) FROM pg_database WHERE datname LIKE 'tenant%')
+			FROM pg_namespace WHERE nspname LIKE 'tenant%'`)
 	}
 	if places != *tenants {
 		t.Errorf("%d schemas and databases for %d tenants", places, *tenants)
@@ -64,7 +69,8 @@ type registered struct {
 }
 
 func (r registered) check(dbs [2]*pgtest.DB, want []int64, acknowledged []string) error {
-	ctx, config := context.Background(), dbs[0].Pool.Config().ConnConfig
+	ctx := context.Background()
+	config := dbs[0].Pool.Config().ConnConfig
 	if r.Server == "far" {
 		config = dbs[1].Pool.Config().ConnConfig
 	}
@@ -80,8 +86,11 @@ func (r registered) check(dbs [2]*pgtest.DB, want []int64, acknowledged []string
 	var applied, history []int64
 	var tokens []string
 	var invalid int
-	err = conn.QueryRow(ctx, `SELECT ARRAY(SELECT v FROM applied ORDER BY 1), ARRAY(SELECT version_id FROM goose_db_version WHERE version_id > 0 ORDER BY 1),
-		ARRAY(SELECT token FROM writes ORDER BY token COLLATE "C"), (SELECT count(*) FROM pg_index WHERE indrelid = 'writes'::regclass AND NOT indisvalid)`).
+	err = conn.QueryRow(ctx, `
+		SELECT ARRAY(SELECT v FROM applied ORDER BY 1),
+			ARRAY(SELECT version_id FROM goose_db_version WHERE version_id > 0 ORDER BY 1),
+			ARRAY(SELECT token FROM writes ORDER BY token COLLATE "C"),
+			(SELECT count(*) FROM pg_index WHERE indrelid = 'writes'::regclass AND NOT indisvalid)`).
 		Scan(&applied, &history, &tokens, &invalid)
 	switch {
 	case err != nil:
@@ -94,7 +103,9 @@ func (r registered) check(dbs [2]*pgtest.DB, want []int64, acknowledged []string
 		return fmt.Errorf("%d invalid indexes", invalid)
 	}
 	for i, token := range tokens {
-		if !strings.HasPrefix(token, r.ID+".") || i > 0 && tokens[i-1] == token {
+		foreign := !strings.HasPrefix(token, r.ID+".")
+		repeated := i > 0 && tokens[i-1] == token
+		if foreign || repeated {
 			return fmt.Errorf("the write %s is another tenant's, or is there twice", token)
 		}
 	}

@@ -26,18 +26,25 @@ func (w *world) faults() map[string]func(i int) {
 		"silent connections": func(i int) { w.proxies[i].Silence("") },
 		"lost commit reply":  func(i int) { w.proxies[i].LoseReplyTo("tenant_advance") },
 		"terminate backends": func(i int) {
-			w.dbs[i%2].Exec("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name LIKE 'tenantmig%' AND pid % 2 = $1", w.random.IntN(2))
+			w.dbs[i%2].Exec("SELECT pg_terminate_backend(pid) FROM pg_stat_activity "+
+				"WHERE application_name LIKE 'tenantmig%' AND pid % 2 = $1", w.random.IntN(2))
 		},
 		"restart": func(i int) { must(0, w.servers[i%2].Restart()) },
 		"long query": func(int) {
-			schema := pgtest.Value[string](w.dbs[0], "SELECT schema_name FROM global.tenant WHERE server = 'default' ORDER BY schema_version, id LIMIT 1")
+			schema := pgtest.Value[string](w.dbs[0],
+				"SELECT schema_name FROM global.tenant WHERE server = 'default' ORDER BY schema_version, id LIMIT 1")
 			w.pending.Go(func() {
 				// It may itself be hit by a restart or a move.
-				_, _ = w.dbs[0].Pool.Exec(context.Background(), "SELECT pg_sleep(2), (SELECT count(*) FROM "+schema+".writes)")
+				_, _ = w.dbs[0].Pool.Exec(context.Background(),
+					"SELECT pg_sleep(2), (SELECT count(*) FROM "+schema+".writes)")
 			})
 		},
-		"move":        func(i int) { w.move(i) },
-		"killed move": func(i int) { w.move(i); time.Sleep(w.span(20*time.Millisecond, 500*time.Millisecond)); w.replace(i) },
+		"move": func(i int) { w.move(i) },
+		"killed move": func(i int) {
+			w.move(i)
+			time.Sleep(w.span(20*time.Millisecond, 500*time.Millisecond))
+			w.replace(i)
+		},
 		"frozen mover": func(i int) {
 			w.move(i)
 			time.Sleep(w.span(20*time.Millisecond, 500*time.Millisecond))
@@ -49,13 +56,20 @@ func (w *world) faults() map[string]func(i int) {
 }
 
 func (w *world) after(d time.Duration, f func()) {
-	w.pending.Go(func() { time.Sleep(d); f() })
+	w.pending.Go(func() {
+		time.Sleep(d)
+		f()
+	})
 }
 
 // move has an instance bring a tenant up to date, and then move it.
 func (w *world) move(i int) {
-	p, tenant := w.processes[i].Load(), tenantID(w.random.IntN(*tenants))
-	where := []string{"server=far&isolation=schema", "server=default&isolation=schema", "server=far", "server=default"}[w.random.IntN(4)]
+	p := w.processes[i].Load()
+	tenant := tenantID(w.random.IntN(*tenants))
+	places := []string{
+		"server=far&isolation=schema", "server=default&isolation=schema", "server=far", "server=default",
+	}
+	where := places[w.random.IntN(len(places))]
 	w.pending.Go(func() {
 		ctx, cancel := context.WithTimeout(context.Background(), 20*time.Second)
 		defer cancel()

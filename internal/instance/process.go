@@ -28,8 +28,12 @@ func Start(spec Spec, logs io.Writer) (*Process, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Process{cmd: exec.Command(os.Args[0]), client: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 16}, Timeout: 2 * time.Minute}}
-	p.cmd.Env, p.cmd.Stderr = append(os.Environ(), specVariable+"="+string(text), "GORACE=halt_on_error=1 atexit_sleep_ms=0"), logs
+	p := &Process{
+		cmd:    exec.Command(os.Args[0]),
+		client: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 16}, Timeout: 2 * time.Minute},
+	}
+	p.cmd.Env = append(os.Environ(), specVariable+"="+string(text), "GORACE=halt_on_error=1 atexit_sleep_ms=0")
+	p.cmd.Stderr = logs
 	if p.stdin, err = p.cmd.StdinPipe(); err != nil {
 		return nil, err
 	}
@@ -41,7 +45,8 @@ func Start(spec Spec, logs io.Writer) (*Process, error) {
 		return nil, err
 	}
 	p.lines = bufio.NewScanner(stdout)
-	if p.addr = p.Line(); p.addr == "" {
+	p.addr = p.Line()
+	if p.addr == "" {
 		return nil, errors.Join(errors.New("the instance did not start"), p.cmd.Wait())
 	}
 	return p, nil

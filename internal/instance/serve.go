@@ -61,17 +61,26 @@ func serve(spec Spec) error {
 		os.Exit(1)
 	}()
 	m, err := tenantmig.Open(ctx, tenantmig.Config{
-		DatabaseURL: spec.DatabaseURL, DirectURL: spec.DirectURL, Servers: spec.Servers, Migrations: os.DirFS(spec.Dir),
-		MinVersion: spec.MinVersion, Spares: spec.Spares, RequestTimeout: spec.RequestTimeout, FreezeTimeout: spec.FreezeTimeout,
-		LockTimeout: spec.LockTimeout, ShutdownGrace: spec.ShutdownGrace, DelayBetween: spec.DelayBetween,
-		Logger: slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn})),
+		DatabaseURL:    spec.DatabaseURL,
+		DirectURL:      spec.DirectURL,
+		Servers:        spec.Servers,
+		Migrations:     os.DirFS(spec.Dir),
+		MinVersion:     spec.MinVersion,
+		Spares:         spec.Spares,
+		RequestTimeout: spec.RequestTimeout,
+		FreezeTimeout:  spec.FreezeTimeout,
+		LockTimeout:    spec.LockTimeout,
+		ShutdownGrace:  spec.ShutdownGrace,
+		DelayBetween:   spec.DelayBetween,
+		Logger:         slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn})),
 	})
 	if err != nil {
 		return err
 	}
 	if spec.Run {
 		go func() {
-			if err := m.Run(ctx); ctx.Err() == nil {
+			err := m.Run(ctx)
+			if ctx.Err() == nil {
 				log.Fatal("Run returned: ", err)
 			}
 		}()
@@ -122,7 +131,8 @@ func routes(m *tenantmig.Migrator, spec Spec) http.Handler {
 	})
 	handle("/move", func(r *http.Request) (string, error) {
 		t, err := m.Tenants().Move(r.Context(), r.FormValue("id"), tenantmig.MoveOptions{
-			Server: r.FormValue("server"), Isolation: tenantmig.Isolation(r.FormValue("isolation")),
+			Server:    r.FormValue("server"),
+			Isolation: tenantmig.Isolation(r.FormValue("isolation")),
 			Progress: func(p tenantmig.MoveProgress) {
 				if p.Step == spec.HangAt || p.Step+" "+p.Table == spec.HangAt {
 					fmt.Println("hanging")

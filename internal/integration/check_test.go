@@ -29,7 +29,8 @@ func (f *fleet) findings(migrations files, o tenantmig.CheckOptions, options ...
 
 func (f *fleet) noScratchIsLeft() {
 	f.t.Helper()
-	equal(f.t, f.text(`SELECT (SELECT count(*) FROM pg_database WHERE datname ~ 'scratch' AND datdba = current_user::regrole) +
+	equal(f.t, f.text(`SELECT
+		(SELECT count(*) FROM pg_database WHERE datname ~ 'scratch' AND datdba = current_user::regrole) +
 		(SELECT count(*) FROM pg_namespace WHERE nspname ~ 'scratch')`), "0")
 }
 
@@ -37,11 +38,14 @@ func TestCheckReportsWhatEachFileWasSeenToDo(t *testing.T) {
 	f := newFleet(t)
 	f.grant("CREATEDB")
 	migrations := files{
-		"1_ok.sql":      up + "CREATE EXTENSION citext;\nCREATE TABLE t (a int, b varchar(10), c int, d int, e citext);\nCREATE INDEX ON t (a);" + down + "DROP TABLE t;",
+		"1_ok.sql": up + "CREATE EXTENSION citext;\n" +
+			"CREATE TABLE t (a int, b varchar(10), c int, d int, e citext);\n" +
+			"CREATE INDEX ON t (a);" + down + "DROP TABLE t;",
 		"2_safe.sql":    up + "ALTER TABLE t ALTER b TYPE varchar(20), ADD f int NOT NULL DEFAULT 0;",
 		"3_outside.sql": up + "CREATE TABLE IF NOT EXISTS public.shared (n int);",
 		"4_rows.sql":    up + "INSERT INTO public.shared VALUES (1);",
-		"5_guard.sql":   up + "DO 'BEGIN IF NOT EXISTS (SELECT FROM pg_type WHERE typname = ''mood'') THEN CREATE TYPE mood AS ENUM (); END IF; END';",
+		"5_guard.sql": up + "DO 'BEGIN IF NOT EXISTS (SELECT FROM pg_type WHERE typname = ''mood'') " +
+			"THEN CREATE TYPE mood AS ENUM (); END IF; END';",
 		"6_rewrite.sql": up + "ALTER TABLE t ALTER a TYPE bigint;",
 		"7_index.sql":   up + "CREATE INDEX by_b ON t (b);" + down + "SELECT 1;",
 		"8_polite.sql":  noTx + "CREATE INDEX CONCURRENTLY by_c ON t (c);" + down + "DROP INDEX CONCURRENTLY by_c;",
@@ -51,9 +55,11 @@ func TestCheckReportsWhatEachFileWasSeenToDo(t *testing.T) {
 		"12_twice.sql":  "-- +tenantmig allow outside-schema\n" + up + "CREATE TABLE public.once ();",
 	}
 	brief, whole := f.findings(migrations, tenantmig.CheckOptions{})
-	equal(t, brief, "3 error outside-schema; 4 error outside-schema; 5 error second-schema; 6 warning rewrite; 7 warning blocking-index; 7 warning down; "+
+	equal(t, brief, "3 error outside-schema; 4 error outside-schema; 5 error second-schema; "+
+		"6 warning rewrite; 7 warning blocking-index; 7 warning down; "+
 		"9 error destructive; 10 error destructive; 12 error second-schema")
-	contains(t, whole, "table shared in schema public", "the rows of public.shared", "missing type mood", "extra index by_b", "column t.c", "to character varying(5)")
+	contains(t, whole, "table shared in schema public", "the rows of public.shared", "missing type mood",
+		"extra index by_b", "column t.c", "to character varying(5)")
 	brief, _ = f.findings(migrations, tenantmig.CheckOptions{Since: 9})
 	equal(t, brief, "10 error destructive; 12 error second-schema")
 	f.noScratchIsLeft()
@@ -64,16 +70,22 @@ func TestCheckSeesWhatNamesAloneDoNotShow(t *testing.T) {
 	f := newFleet(t)
 	f.grant("CREATEDB")
 	brief, whole := f.findings(files{
-		"1_base.sql":    up + "CREATE TABLE t (a int, b int, c int);\nCREATE INDEX old ON t (b);\nCREATE VIEW v AS SELECT 1 AS x, 2 AS y;\nCREATE TABLE p (n int) PARTITION BY LIST (n);\nCREATE TABLE p1 PARTITION OF p DEFAULT;",
+		"1_base.sql": up + "CREATE TABLE t (a int, b int, c int);\n" +
+			"CREATE INDEX old ON t (b);\n" +
+			"CREATE VIEW v AS SELECT 1 AS x, 2 AS y;\n" +
+			"CREATE TABLE p (n int) PARTITION BY LIST (n);\n" +
+			"CREATE TABLE p1 PARTITION OF p DEFAULT;",
 		"2_replace.sql": up + "ALTER TABLE t DROP a, ADD a int;",
 		"3_part.sql":    up + "DROP TABLE p1;",
 		"4_index.sql":   noTx + "DROP INDEX CONCURRENTLY old;\nCREATE INDEX ON t (b);",
 		"5_view.sql":    up + "DROP VIEW v;\nCREATE VIEW v AS SELECT 1 AS x;",
-		"6_widen.sql":   "-- +tenantmig allow rewrite\n" + up + "ALTER TABLE t ALTER b TYPE numeric(20, 2), ALTER c TYPE text;",
-		"7_grant.sql":   up + "GRANT CREATE ON SCHEMA public TO PUBLIC;",
-		"8_role.sql":    up + "ALTER ROLE CURRENT_USER SET work_mem = '77kB';",
+		"6_widen.sql": "-- +tenantmig allow rewrite\n" + up +
+			"ALTER TABLE t ALTER b TYPE numeric(20, 2), ALTER c TYPE text;",
+		"7_grant.sql": up + "GRANT CREATE ON SCHEMA public TO PUBLIC;",
+		"8_role.sql":  up + "ALTER ROLE CURRENT_USER SET work_mem = '77kB';",
 	}, tenantmig.CheckOptions{})
-	equal(t, brief, "2 error destructive; 3 error destructive; 4 warning blocking-index; 5 error destructive; 7 error outside-schema; 8 error outside-schema; 8 error fails")
+	equal(t, brief, "2 error destructive; 3 error destructive; 4 warning blocking-index; "+
+		"5 error destructive; 7 error outside-schema; 8 error outside-schema; 8 error fails")
 	contains(t, whole, "column t.a", "table p1", "column v.y")
 	equal(t, f.text("SELECT rolconfig FROM pg_roles WHERE rolname = current_user"), "")
 }
@@ -82,8 +94,13 @@ func TestDriftInPlaceChangesNothingOutsideItsScratchSchema(t *testing.T) {
 	f := newFleet(t)
 	f.Exec("CREATE TABLE public.plans AS SELECT 1 AS n; CREATE FUNCTION public.f() RETURNS int RETURN 1")
 	f.seed(history(2), "acme")
-	for _, sql := range []string{"DELETE FROM public.plans;", "DROP TABLE public.plans;", "CREATE OR REPLACE FUNCTION public.f() RETURNS int RETURN 2;"} {
-		contains(t, fmt.Sprint(must(f.connect(history(1).then(sql)).Fleet().Drift(f.ctx, tenantmig.DriftOptions{})).Skipped), "was rolled back")
+	for _, sql := range []string{
+		"DELETE FROM public.plans;",
+		"DROP TABLE public.plans;",
+		"CREATE OR REPLACE FUNCTION public.f() RETURNS int RETURN 2;",
+	} {
+		m := f.connect(history(1).then(sql))
+		contains(t, fmt.Sprint(must(m.Fleet().Drift(f.ctx, tenantmig.DriftOptions{})).Skipped), "was rolled back")
 		equal(t, f.text("SELECT n + public.f() FROM public.plans"), "2")
 	}
 	f.noScratchIsLeft()
@@ -92,12 +109,15 @@ func TestDriftInPlaceChangesNothingOutsideItsScratchSchema(t *testing.T) {
 func TestCheckWithoutCREATEDBNeedsAThrowawayDatabase(t *testing.T) {
 	f := newFleet(t)
 	f.fails(second(f.connect(history(1)).Fleet().Check(f.ctx, tenantmig.CheckOptions{})), nil, "CREATEDB", "--in-place")
-	tables := files{"1_a.sql": up + "CREATE TABLE good (tenant_id text);\nCREATE TABLE open (tenant_id text);\nCREATE TABLE countries ();\n" + policy("good")}
+	tables := files{"1_a.sql": up + "CREATE TABLE good (tenant_id text);\n" +
+		"CREATE TABLE open (tenant_id text);\n" +
+		"CREATE TABLE countries ();\n" + policy("good")}
 	brief, whole := f.findings(tables, tenantmig.CheckOptions{InPlace: true})
 	equal(t, brief, "1 warning no-policy; 1 error no-policy")
 	contains(t, whole, "table countries", "table open")
 	f.noScratchIsLeft()
-	f.fails(second(f.open(history(1)).Fleet().Check(f.ctx, tenantmig.CheckOptions{InPlace: true})), tenantmig.ErrRefused, "holds a fleet")
+	f.fails(second(f.open(history(1)).Fleet().Check(f.ctx, tenantmig.CheckOptions{InPlace: true})),
+		tenantmig.ErrRefused, "holds a fleet")
 }
 
 func TestCheckRehearsesOnARealTenantAndRollsBack(t *testing.T) {
@@ -114,7 +134,8 @@ func TestCheckRehearsesOnARealTenantAndRollsBack(t *testing.T) {
 	f.at(1, "acme")
 
 	f.Begin("SELECT FROM " + f.schema("acme") + ".writes")
-	_, whole = f.findings(history(1).then("ALTER TABLE writes ADD c int;"), o, func(c *tenantmig.Config) { c.LockTimeout = 100 * time.Millisecond })
+	impatient := func(c *tenantmig.Config) { c.LockTimeout = 100 * time.Millisecond }
+	_, whole = f.findings(history(1).then("ALTER TABLE writes ADD c int;"), o, impatient)
 	contains(t, whole, "lock timeout")
 }
 
@@ -163,7 +184,8 @@ func TestDriftGroupsTenantsByTheirDifference(t *testing.T) {
 	for _, attributes := range []string{"NOCREATEDB", "CREATEDB"} {
 		f.grant(attributes)
 		drift := must(m.Fleet().Drift(f.ctx, tenantmig.DriftOptions{}))
-		equal(t, fmt.Sprint(drift.Checked, len(drift.Groups), drift.Groups[0].Tenants), "16 12 [missing index by_note twin]")
+		equal(t, fmt.Sprint(drift.Checked, len(drift.Groups), drift.Groups[0].Tenants),
+			"16 12 [missing index by_note twin]")
 		for _, group := range drift.Groups {
 			if len(group.Differences) != 1 || !strings.HasPrefix(group.Differences[0], group.Tenants[0]) {
 				t.Errorf("%q: %q", group.Tenants, group.Differences)
@@ -178,8 +200,10 @@ func TestNewTenantsStartFromAVerifiedSnapshot(t *testing.T) {
 	f := newFleet(t)
 	dev := fleetOn(t, pgtest.NewDumpable(t))
 	covered := rich().then("CREATE EXTENSION citext;\nCREATE TABLE seeds (id serial, name citext, tenant_id text);\n" +
-		"INSERT INTO seeds (name) VALUES (E'two\\r\\nlines; \\\\ it''s'), (E'\\n\\\\restrict x\\n');\nSELECT nextval('public.gate');\n" + policy("seeds"))
-	f.fails(second(dev.connect(covered).Fleet().Snapshot(f.ctx, tenantmig.SnapshotOptions{})), nil, "3_step.sql", "the rows of public.gate")
+		"INSERT INTO seeds (name) VALUES (E'two\\r\\nlines; \\\\ it''s'), (E'\\n\\\\restrict x\\n');\n" +
+		"SELECT nextval('public.gate');\n" + policy("seeds"))
+	f.fails(second(dev.connect(covered).Fleet().Snapshot(f.ctx, tenantmig.SnapshotOptions{})),
+		nil, "3_step.sql", "the rows of public.gate")
 
 	covered["3_step.sql"] = strings.Replace(covered["3_step.sql"], "SELECT nextval('public.gate');", "", 1)
 	text, err := dev.connect(covered.then("")).Fleet().Snapshot(f.ctx, tenantmig.SnapshotOptions{To: 3})
@@ -206,8 +230,13 @@ func TestASnapshotRefusesWhatTenantsMustNotShare(t *testing.T) {
 	snapshot := func(migrations files, options ...option) error {
 		return second(f.connect(migrations, options...).Fleet().Snapshot(f.ctx, tenantmig.SnapshotOptions{}))
 	}
-	f.fails(snapshot(history(1).then("INSERT INTO writes (token) VALUES (gen_random_uuid());")), tenantmig.ErrRefused, "two replays differ in the rows of table writes")
+	f.fails(snapshot(history(1).then("INSERT INTO writes (token) VALUES (gen_random_uuid());")),
+		tenantmig.ErrRefused, "two replays differ in the rows of table writes")
 	f.fails(snapshot(history(1).then("-- +goose ENVSUB ON\nSELECT '${HOME}';")), tenantmig.ErrRefused, "ENVSUB")
-	f.fails(snapshot(history(1), goTx(2, func(ctx context.Context, _ *sql.Tx) error { tenantmig.FromContext(ctx); return nil })), tenantmig.ErrRefused, "its tenant's ID")
+	asksForTenant := goTx(2, func(ctx context.Context, _ *sql.Tx) error {
+		tenantmig.FromContext(ctx)
+		return nil
+	})
+	f.fails(snapshot(history(1), asksForTenant), tenantmig.ErrRefused, "its tenant's ID")
 	f.ok(snapshot(history(1), goTx(2, func(context.Context, *sql.Tx) error { return nil })))
 }

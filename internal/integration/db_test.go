@@ -48,12 +48,20 @@ func TestArgumentsBehaveAsOnAPlainPool(t *testing.T) {
 		as  string
 		arg any
 	}{
-		{"jsonb", doc{"x"}}, {"jsonb", &doc{"y"}}, {"jsonb", []byte(`{"a": 1}`)}, {"json", map[string]int{"n": 1}}, {"jsonb", `[1]`}, {"jsonb", true}, {"jsonb", []doc{{"z"}}},
-		{"bytea", []byte{0, '\\', 255}}, {"bytea", []byte{}}, {"bytea", []byte(nil)}, {"text", []byte("bytes")}, {"text", ""}, {"text", (*string)(nil)}, {"text", sql.NullString{}},
-		{"int[]", []int{1, 2}}, {"text[]", []string{"a,b", `"`, "NULL"}}, {"text[]", []string{}}, {"uuid", [16]byte{1}}, {"uuid[]", []string{"9b2f6c1e-4a57-4d0b-8f3a-2c6e1d7b9a40"}},
+		{"jsonb", doc{"x"}}, {"jsonb", &doc{"y"}}, {"jsonb", []byte(`{"a": 1}`)}, {"json", map[string]int{"n": 1}},
+		{"jsonb", `[1]`}, {"jsonb", true}, {"jsonb", []doc{{"z"}}},
+		{"bytea", []byte{0, '\\', 255}}, {"bytea", []byte{}}, {"bytea", []byte(nil)},
+		{"text", []byte("bytes")}, {"text", ""}, {"text", (*string)(nil)}, {"text", sql.NullString{}},
+		{"int[]", []int{1, 2}}, {"text[]", []string{"a,b", `"`, "NULL"}}, {"text[]", []string{}},
+		{"uuid", [16]byte{1}}, {"uuid[]", []string{"9b2f6c1e-4a57-4d0b-8f3a-2c6e1d7b9a40"}},
 		{"mood", "ok"}, {"mood", mood("sad")}, {"mood[]", []string{"ok", "sad"}}, {"score", int16(3)},
-		{"timestamptz", moment}, {"timestamp", moment}, {"date", moment}, {"interval", 90 * time.Minute}, {"numeric", 0.1}, {"float8", 1e-300}, {"bool", true}, {"int8", uint8(7)},
-		{"int4range", pgtype.Range[int32]{Lower: 1, Upper: 5, LowerType: pgtype.Inclusive, UpperType: pgtype.Exclusive, Valid: true}},
+		{"timestamptz", moment}, {"timestamp", moment}, {"date", moment}, {"interval", 90 * time.Minute},
+		{"numeric", 0.1}, {"float8", 1e-300}, {"bool", true}, {"int8", uint8(7)},
+		{"int4range", pgtype.Range[int32]{
+			Lower: 1, LowerType: pgtype.Inclusive,
+			Upper: 5, UpperType: pgtype.Exclusive,
+			Valid: true,
+		}},
 	} {
 		query := "SELECT coalesce($1::" + c.as + "::text, 'null')"
 		var want string
@@ -76,7 +84,8 @@ func TestAnErrorAtTheCommitReachesTheCaller(t *testing.T) {
 	f := newFleet(t)
 	m := f.open(history(1).then("ALTER TABLE writes ADD UNIQUE (token) INITIALLY DEFERRED;"), poolOf(1))
 	f.create(m, "acme")
-	ctx, id := f.as(m, "acme"), 0
+	ctx := f.as(m, "acme")
+	id := 0
 	const twice = "INSERT INTO writes (token) VALUES ('x'), ('x') RETURNING id"
 	f.fails(second(m.DB().Exec(ctx, twice)), nil, "23505")
 	f.fails(m.DB().QueryRow(ctx, twice).Scan(&id), nil, "23505")
@@ -88,15 +97,24 @@ func TestSQLThatWouldOutliveItsTransactionIsRefused(t *testing.T) {
 	f := newFleet(t)
 	m := f.open(history(1), poolOf(1))
 	f.create(m, "a", "b")
-	a, b := f.as(m, "a"), f.as(m, "b")
-	for _, sql := range []string{"SET search_path = public", "/* c */ begin", "SELECT 1; COMMIT; SELECT 2", "PREPARE p AS SELECT 1", "DECLARE c CURSOR WITH HOLD FOR SELECT 1"} {
+	a := f.as(m, "a")
+	b := f.as(m, "b")
+	for _, sql := range []string{
+		"SET search_path = public",
+		"/* c */ begin",
+		"SELECT 1; COMMIT; SELECT 2",
+		"PREPARE p AS SELECT 1",
+		"DECLARE c CURSOR WITH HOLD FOR SELECT 1",
+	} {
 		f.fails(second(m.DB().Exec(a, sql)), nil, "tenantmig:")
 	}
-	f.ok(second(m.DB().Exec(a, "CREATE PROCEDURE p(n int) LANGUAGE plpgsql AS 'BEGIN INSERT INTO applied VALUES (n); IF n > 2 THEN COMMIT; END IF; END'")))
+	f.ok(second(m.DB().Exec(a, "CREATE PROCEDURE p(n int) LANGUAGE plpgsql AS "+
+		"'BEGIN INSERT INTO applied VALUES (n); IF n > 2 THEN COMMIT; END IF; END'")))
 	f.ok(second(m.DB().Exec(a, "CALL p($1)", 2)))
 	f.fails(second(m.DB().Exec(a, "CALL p($1)", 3)), nil, "2D000")
 	equal(t, f.value(a, m, "SELECT array_agg(v) FROM applied"), "{1,2}")
-	f.ok(second(m.DB().Exec(a, "CREATE TEMP TABLE writes AS SELECT 'secret' AS token; SELECT set_config('search_path', 'public', false)")))
+	f.ok(second(m.DB().Exec(a, "CREATE TEMP TABLE writes AS SELECT 'secret' AS token; "+
+		"SELECT set_config('search_path', 'public', false)")))
 	equal(t, f.value(b, m, "SELECT count(*) FROM writes"), "0")
 
 	tx := must(m.DB().Begin(a))
@@ -127,9 +145,11 @@ func TestTheSQLTwinRoutesByContext(t *testing.T) {
 		tx.MustExec("DELETE FROM writes")
 		f.ok(tx.Rollback())
 		var got []write
-		f.ok(db.SelectContext(ctx, &got, `SELECT *, 'epoch'::timestamptz AS at, true AS ok, '\x00ff'::bytea AS raw, 1.5 AS score FROM writes`))
+		f.ok(db.SelectContext(ctx, &got,
+			`SELECT *, 'epoch'::timestamptz AS at, true AS ok, '\x00ff'::bytea AS raw, 1.5 AS score FROM writes`))
 		w := got[0]
-		equal(t, fmt.Sprintf("%d %s %d %t %x %g", len(got), w.Token, w.At.Unix(), w.OK, w.Raw, w.Score.Float64), "1 "+id+" 0 true 00ff 1.5")
+		equal(t, fmt.Sprintf("%d %s %d %t %x %g", len(got), w.Token, w.At.Unix(), w.OK, w.Raw, w.Score.Float64),
+			"1 "+id+" 0 true 00ff 1.5")
 	}
 	f.fails(second(db.Exec("SELECT 1")), tenantmig.ErrNoTenant)
 }
@@ -143,7 +163,8 @@ func TestNoQueryEverReachesAnotherTenant(t *testing.T) {
 			ids := []string{"v2", "v2-too", "v3", "v4"}
 			f.seed(base, ids[:2]...)
 			f.seed(base.then("ALTER TABLE writes ADD a int;"), ids[2])
-			f.seed(base.then("ALTER TABLE writes ADD a int;").then("ALTER TABLE writes ALTER token TYPE varchar(50), ADD b mood;"), ids[3])
+			f.seed(base.then("ALTER TABLE writes ADD a int;").
+				then("ALTER TABLE writes ALTER token TYPE varchar(50), ADD b mood;"), ids[3])
 			m := f.open(base, poolOf(2), func(c *tenantmig.Config) {
 				if through == "PgBouncer" {
 					c.DatabaseURL, c.DirectURL = f.PgBouncer("transaction", 2), f.URL
@@ -155,7 +176,8 @@ func TestNoQueryEverReachesAnotherTenant(t *testing.T) {
 					random := rand.New(rand.NewPCG(seed, 1))
 					for step := range 120 {
 						id := ids[random.IntN(len(ids))]
-						if err := (&mischief{random, m, id}).act(tenantmig.NewContext(f.ctx, tenantmig.Tenant{ID: id})); err != nil {
+						ctx := tenantmig.NewContext(f.ctx, tenantmig.Tenant{ID: id})
+						if err := (&mischief{random, m, id}).act(ctx); err != nil {
 							t.Errorf("seed %d, step %d, tenant %s: %v", seed, step, id, err)
 							return
 						}
@@ -189,7 +211,8 @@ func (x *mischief) act(ctx context.Context) (err error) {
 	case 0:
 		short, cancel := context.WithTimeout(ctx, time.Duration(x.IntN(3000))*time.Microsecond)
 		defer cancel()
-		if err := pgx.BeginFunc(short, x.m.DB(), func(tx pgx.Tx) error { return x.nest(short, tx, 0) }); errors.Is(err, errLeak) {
+		err := pgx.BeginFunc(short, x.m.DB(), func(tx pgx.Tx) error { return x.nest(short, tx, 0) })
+		if errors.Is(err, errLeak) {
 			return err
 		}
 		return nil
@@ -197,7 +220,8 @@ func (x *mischief) act(ctx context.Context) (err error) {
 		return pgx.BeginFunc(ctx, x.m.DB(), func(tx pgx.Tx) error { return x.nest(ctx, tx, 0) })
 	case 2:
 		var others int
-		if err = x.m.DB().SQL().QueryRowContext(ctx, "SELECT count(*) FROM writes WHERE token <> $1", x.id).Scan(&others); others > 0 {
+		err = x.m.DB().SQL().QueryRowContext(ctx, "SELECT count(*) FROM writes WHERE token <> $1", x.id).Scan(&others)
+		if others > 0 {
 			return errLeak
 		}
 		return err
@@ -240,14 +264,16 @@ func (x *mischief) query(ctx context.Context, db dbtx) error {
 	case 0:
 		return second(db.Exec(ctx, insert, x.id, mood("ok")))
 	case 1:
-		return second(db.CopyFrom(ctx, pgx.Identifier{"writes"}, []string{"token", "mood"}, pgx.CopyFromRows([][]any{{x.id, "ok"}})))
+		rows := pgx.CopyFromRows([][]any{{x.id, "ok"}})
+		return second(db.CopyFrom(ctx, pgx.Identifier{"writes"}, []string{"token", "mood"}, rows))
 	case 2:
 		batch := &pgx.Batch{}
 		batch.Queue(insert, x.id, mood("ok"))
 		batch.Queue(read).Query(check)
 		return db.SendBatch(ctx, batch).Close()
 	case 3:
-		return second(db.Exec(ctx, "CREATE TEMP TABLE IF NOT EXISTS scratch AS TABLE writes; INSERT INTO writes (token) SELECT token FROM scratch LIMIT 1"))
+		return second(db.Exec(ctx, "CREATE TEMP TABLE IF NOT EXISTS scratch AS TABLE writes; "+
+			"INSERT INTO writes (token) SELECT token FROM scratch LIMIT 1"))
 	}
 	rows, _ := db.Query(ctx, read)
 	return check(rows)
@@ -256,13 +282,19 @@ func (x *mischief) query(ctx context.Context, db dbtx) error {
 func TestWithRolesPostgreSQLRefusesAnotherTenantsSchema(t *testing.T) {
 	f := newFleet(t)
 	withRoles := func(c *tenantmig.Config) { c.TenantRoles = true }
-	f.fails(second(f.open(history(1), withRoles).Tenants().Create(f.ctx, "early")), tenantmig.ErrMigrationFailed, "CREATEROLE")
+	f.fails(second(f.open(history(1), withRoles).Tenants().Create(f.ctx, "early")),
+		tenantmig.ErrMigrationFailed, "CREATEROLE")
 	f.grant("CREATEROLE")
 	m := f.open(history(1).then("CREATE EXTENSION citext;\nCREATE TABLE later (id serial, name citext);"), withRoles)
 	f.create(m, "a", "b")
 	ctx := f.as(m, "a")
 	f.ok(second(m.DB().Exec(ctx, "INSERT INTO later (name) VALUES ('x'::citext)")))
-	for _, sql := range []string{"SELECT FROM " + f.schema("b") + ".writes", "SELECT FROM global.tenant", "DELETE FROM goose_db_version", "DROP TABLE later"} {
+	for _, sql := range []string{
+		"SELECT FROM " + f.schema("b") + ".writes",
+		"SELECT FROM global.tenant",
+		"DELETE FROM goose_db_version",
+		"DROP TABLE later",
+	} {
 		f.fails(second(m.DB().Exec(ctx, sql)), nil, "42501")
 	}
 	role := f.schema("a")
@@ -280,13 +312,17 @@ func (f *fleet) deleteAll(m *tenantmig.Migrator) {
 
 func (f *fleet) awaitSleepers(n int) {
 	f.t.Helper()
-	f.Await("SELECT count(*) = $1 FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'", n)
+	f.Await("SELECT count(*) = $1 FROM pg_stat_activity "+
+		"WHERE datname = current_database() AND wait_event = 'PgSleep'", n)
 }
 
 func TestAPlanCapsConnectionsAndStatements(t *testing.T) {
 	f := newFleet(t)
 	m := f.open(history(1), poolOf(8), func(c *tenantmig.Config) {
-		c.Plans = map[string]tenantmig.Limits{"small": {MaxConns: 1}, "hasty": {StatementTimeout: 50 * time.Millisecond}}
+		c.Plans = map[string]tenantmig.Limits{
+			"small": {MaxConns: 1},
+			"hasty": {StatementTimeout: 50 * time.Millisecond},
+		}
 	})
 	for _, plan := range []string{"small", "hasty", "unlimited", "unlimited too"} {
 		f.ok(second(m.Tenants().Create(f.ctx, plan, tenantmig.CreateOptions{Plan: plan})))
@@ -313,7 +349,9 @@ func TestASlowTenantLeavesConnectionsForOthers(t *testing.T) {
 			flooding, stop := context.WithCancel(f.as(m, "slow"))
 			defer stop()
 			background(t, func() error {
-				return each(tenants(30), 30, func(string) error { return second(m.DB().Exec(flooding, "SELECT pg_sleep(600)")) })
+				return each(tenants(30), 30, func(string) error {
+					return second(m.DB().Exec(flooding, "SELECT pg_sleep(600)"))
+				})
 			})
 			// Of the 15 connections beside the registry's it gets one, and half.
 			const sleepers = " FROM pg_stat_activity WHERE usename = current_user AND wait_event = 'PgSleep'"

@@ -21,14 +21,17 @@ const hangOnce = "SELECT pg_sleep(CASE nextval('public.gate') WHEN 1 THEN 3600 E
 
 func (f *fleet) awaitHang() {
 	f.t.Helper()
-	f.Await("SELECT EXISTS (SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep')")
+	f.Await("SELECT EXISTS (SELECT FROM pg_stat_activity " +
+		"WHERE datname = current_database() AND wait_event = 'PgSleep')")
 }
 
-const sessions = " FROM pg_stat_activity WHERE datname = current_database() AND application_name LIKE 'tenantmig session%'"
+const sessions = " FROM pg_stat_activity " +
+	"WHERE datname = current_database() AND application_name LIKE 'tenantmig session%'"
 
 func (f *fleet) awaitNoLocks() {
 	f.t.Helper()
-	f.Await("SELECT NOT EXISTS (SELECT FROM pg_locks l JOIN pg_database d ON d.oid = database WHERE locktype = 'advisory' AND datname = current_database())")
+	f.Await("SELECT NOT EXISTS (SELECT FROM pg_locks l JOIN pg_database d ON d.oid = database " +
+		"WHERE locktype = 'advisory' AND datname = current_database())")
 }
 
 func TestAnotherInstanceFinishesAfterAKillDuringALongStatement(t *testing.T) {
@@ -52,11 +55,19 @@ func TestAnotherInstanceFinishesAfterAKillDuringALongStatement(t *testing.T) {
 
 func TestAKillAtAnyStepAppliesNothingTwice(t *testing.T) {
 	// Each packet is one step of an attempt. The process dies as the step's reply is lost.
-	for _, step := range []string{"tenant_claim", "INSERT INTO \"global\".tenant_set", "VALUES (2)", "VALUES (3)", "CONCURRENTLY", "VALUES (4)"} {
+	for _, step := range []string{
+		"tenant_claim",
+		"INSERT INTO \"global\".tenant_set",
+		"VALUES (2)",
+		"VALUES (3)",
+		"CONCURRENTLY",
+		"VALUES (4)",
+	} {
 		t.Run(step, func(t *testing.T) {
 			f := newFleet(t)
 			f.seed(history(1), "acme")
-			next := history(2).with("3_index.sql", noTx+"INSERT INTO applied VALUES (3);\nCREATE INDEX CONCURRENTLY ON writes (token);").then("")
+			next := history(2).with("3_index.sql", noTx+"INSERT INTO applied VALUES (3);\n"+
+				"CREATE INDEX CONCURRENTLY ON writes (token);").then("")
 			proxy := f.Proxy()
 			victim := f.start(next, instance.Spec{DatabaseURL: proxy.URL})
 			reached := proxy.SilenceAfter(step)
@@ -91,7 +102,10 @@ func TestASilentConnectionLosesItsLockUnaided(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(1), "acme")
 	proxy := f.Proxy()
-	m := f.open(history(1).then(waitAtGate).then(""), func(c *tenantmig.Config) { c.DatabaseURL, c.FreezeTimeout = proxy.URL, 2*time.Second })
+	m := f.open(history(1).then(waitAtGate).then(""), func(c *tenantmig.Config) {
+		c.DatabaseURL = proxy.URL
+		c.FreezeTimeout = 2 * time.Second
+	})
 	answer := background(t, func() string { return get(m, "acme") })
 	f.awaitGate(1)
 	// The instance itself stays in touch, so nobody will end the session for it.
@@ -106,7 +120,8 @@ func TestAClaimThatWasTakenOverCommitsNothing(t *testing.T) {
 	f.seed(history(1), "acme")
 	// Giving up the lock is what a pooler that strands it comes to.
 	next := history(1).then("DO 'BEGIN PERFORM pg_advisory_unlock_all(); END';\n" + waitAtGate)
-	a, b := f.open(next), f.open(next)
+	a := f.open(next)
+	b := f.open(next)
 	first := background(t, func() string { return get(a, "acme") })
 	f.awaitGate(1)
 	other := background(t, func() string { return get(b, "acme") })
@@ -122,13 +137,17 @@ func TestWorkResumesAfterABackendIsTerminated(t *testing.T) {
 	var events recorder
 	f.run(f.open(history(1).then(hangOnce), events.hook))
 	f.awaitHang()
-	f.Exec("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database() AND application_name LIKE 'tenantmig%'")
+	f.Exec("SELECT pg_terminate_backend(pid) FROM pg_stat_activity " +
+		"WHERE datname = current_database() AND application_name LIKE 'tenantmig%'")
 	f.awaitAll(2)
 	f.at(2, "acme")
 	equal(t, len(events.of(tenantmig.EventFailed)), 0)
 }
 
 func TestWorkResumesAfterPostgreSQLRestarts(t *testing.T) {
+	if testing.Short() {
+		t.Skip("needs PostgreSQL")
+	}
 	t.Parallel()
 	server := must(pgtest.Start(t.Context(), pgtest.Options{Private: true}))
 	t.Cleanup(func() { _ = server.Close() })
@@ -166,7 +185,8 @@ func TestDDLBacksOffFromALongQueryAndStatusNamesIt(t *testing.T) {
 	f.seed(history(1), "acme", "other")
 	long := f.Begin("SELECT FROM " + f.schema("acme") + ".writes")
 	var events recorder
-	m := f.open(history(1).then("ALTER TABLE writes ADD COLUMN c int;"), events.hook, func(c *tenantmig.Config) { c.LockTimeout = 300 * time.Millisecond })
+	impatient := func(c *tenantmig.Config) { c.LockTimeout = 300 * time.Millisecond }
+	m := f.open(history(1).then("ALTER TABLE writes ADD COLUMN c int;"), events.hook, impatient)
 	f.run(m)
 	f.Await("SELECT count(*) > 0" + sessions + " AND wait_event_type = 'Lock'")
 	f.in("acme", "INSERT INTO @.writes (token) VALUES ('queued behind the DDL, and gets through')")
@@ -184,14 +204,19 @@ func TestDDLBacksOffFromALongQueryAndStatusNamesIt(t *testing.T) {
 
 func TestAFileBacksOffWhateverTheServersTimeoutAllows(t *testing.T) {
 	const alter = "SET LOCAL lock_timeout = 0;\nALTER TABLE applied ADD c int;\nALTER TABLE writes ADD c int;\n"
-	for name, text := range map[string]string{"a file": up + alter, "a block": noTx + "BEGIN;\n" + alter + "COMMIT;\nSELECT 1;"} {
+	for name, text := range map[string]string{
+		"a file":  up + alter,
+		"a block": noTx + "BEGIN;\n" + alter + "COMMIT;\nSELECT 1;",
+	} {
 		t.Run(name, func(t *testing.T) {
 			f := newFleet(t)
 			f.seed(history(1), "acme")
 			f.Begin("SELECT FROM " + f.schema("acme") + ".writes")
 			var events recorder
-			f.run(f.open(history(1).with("2_step.sql", text), events.hook, func(c *tenantmig.Config) { c.LockTimeout = 200 * time.Millisecond }))
-			contains(t, events.await(t, tenantmig.EventRetry, 1)[0].Err.Error(), "longer than its lock timeout", "blocked by pid")
+			impatient := func(c *tenantmig.Config) { c.LockTimeout = 200 * time.Millisecond }
+			f.run(f.open(history(1).with("2_step.sql", text), events.hook, impatient))
+			contains(t, events.await(t, tenantmig.EventRetry, 1)[0].Err.Error(),
+				"longer than its lock timeout", "blocked by pid")
 		})
 	}
 }
@@ -202,7 +227,8 @@ func TestAFileThatRunsPastItsTimeoutIsCancelled(t *testing.T) {
 	short := func(c *tenantmig.Config) { c.MigrationTimeout = 500 * time.Millisecond }
 	// No one statement is too slow, and the file lifts the server's own bound.
 	slow := "SET LOCAL statement_timeout = 0;\nSELECT pg_sleep(0.3);\nSELECT pg_sleep(0.3);\nSELECT pg_sleep(0.4);"
-	f.fails(second(f.open(history(1).then(slow), short).Ensure(f.ctx, "acme")), tenantmig.ErrMigrationFailed, "2_step.sql", "ran past its timeout of 500ms")
+	f.fails(second(f.open(history(1).then(slow), short).Ensure(f.ctx, "acme")),
+		tenantmig.ErrMigrationFailed, "2_step.sql", "ran past its timeout of 500ms")
 	equal(t, f.text("SELECT count(*)"+sessions+" AND state <> 'idle'"), "0")
 	equal(t, f.text("SELECT array_agg(v) FROM "+f.schema("acme")+".applied"), "{1}")
 	equal(t, get(f.open(history(1).then("-- +tenantmig timeout 1m\nSELECT pg_sleep(0.7);"), short), "acme"), "200 2")
@@ -214,12 +240,20 @@ func goTx(version int64, run func(context.Context, *sql.Tx) error) option {
 	}
 }
 
+// goDB returns a Go migration that runs outside a transaction.
+func goDB(version int64, run func(context.Context, *sql.DB) error) *goose.Migration {
+	return goose.NewGoMigration(version, &goose.GoFunc{RunDB: run}, nil)
+}
+
 func TestAGoMigrationThatMisbehavesIsRolledBack(t *testing.T) {
 	stuck := make(chan struct{})
 	t.Cleanup(func() { close(stuck) })
 	for says, misbehave := range map[string]func(context.Context, *sql.Tx) error{
-		"panic: boom":          func(context.Context, *sql.Tx) error { panic("boom") },
-		"ran past its timeout": func(context.Context, *sql.Tx) error { <-stuck; return nil },
+		"panic: boom": func(context.Context, *sql.Tx) error { panic("boom") },
+		"ran past its timeout": func(context.Context, *sql.Tx) error {
+			<-stuck
+			return nil
+		},
 		"was cancelled": func(ctx context.Context, tx *sql.Tx) error {
 			return second(tx.ExecContext(ctx, "SELECT pg_sleep(3600)"))
 		},
@@ -231,12 +265,14 @@ func TestAGoMigrationThatMisbehavesIsRolledBack(t *testing.T) {
 		t.Run(says, func(t *testing.T) {
 			f := newFleet(t)
 			f.seed(history(1), "acme")
-			m := f.open(history(1), func(c *tenantmig.Config) { c.MigrationTimeout = 2 * time.Second }, goTx(2, func(ctx context.Context, tx *sql.Tx) error {
+			short := func(c *tenantmig.Config) { c.MigrationTimeout = 2 * time.Second }
+			m := f.open(history(1), short, goTx(2, func(ctx context.Context, tx *sql.Tx) error {
 				must(tx.Exec("INSERT INTO applied VALUES (2)"))
 				return misbehave(ctx, tx)
 			}))
 			f.fails(second(m.Ensure(f.ctx, "acme")), tenantmig.ErrMigrationFailed, "2.go", says)
-			equal(t, f.text("SELECT array_agg(v)::text || to_regclass('public.stray')::text IS NULL AND count(*) = 1 FROM "+f.schema("acme")+".applied"), "true")
+			equal(t, f.text("SELECT array_agg(v)::text || to_regclass('public.stray')::text IS NULL AND count(*) = 1 "+
+				"FROM "+f.schema("acme")+".applied"), "true")
 			f.awaitNoLocks()
 		})
 	}
@@ -267,7 +303,8 @@ func TestAMissingSchemaIsAnErrorAndIsNotCreatedAgain(t *testing.T) {
 	f.seed(history(1), "gone")
 	f.Exec("CREATE SCHEMA extensions; CREATE TABLE extensions.applied (v int)")
 	old := f.open(history(1))
-	ctx, schema := f.as(old, "gone"), f.schema("gone")
+	ctx := f.as(old, "gone")
+	schema := f.schema("gone")
 	f.Exec("ALTER SCHEMA " + schema + " RENAME TO backup")
 
 	f.fails(second(old.DB().Exec(ctx, "INSERT INTO applied VALUES (0)")), tenantmig.ErrUnavailable)
@@ -289,9 +326,12 @@ func TestTheNextTenantSeesNothingThatAMigrationLeft(t *testing.T) {
 	f.Admin(fmt.Sprintf("CREATE ROLE %s_other; GRANT %[1]s_other TO %[1]s", f.Name))
 	t.Cleanup(func() { f.Admin("DROP ROLE " + f.Name + "_other") })
 	f.seed(history(1), tenants(4)...)
-	look := `INSERT INTO writes (token) SELECT concat_ws(' ', current_user = session_user, current_setting('work_mem') <> '77kB',
-		to_regclass('pg_temp.litter') IS NULL, NOT EXISTS (SELECT FROM pg_prepared_statements), (SELECT count(*) FROM pg_listening_channels()) = 0);` + "\n"
-	litter := "CREATE TEMP TABLE litter ();\nSET work_mem = '77kB';\nPREPARE p AS SELECT 1;\nLISTEN c;\nSET ROLE " + f.Name + "_other;\nSET search_path = public;"
+	look := `INSERT INTO writes (token) SELECT concat_ws(' ', current_user = session_user,
+		current_setting('work_mem') <> '77kB',
+		to_regclass('pg_temp.litter') IS NULL, NOT EXISTS (SELECT FROM pg_prepared_statements),
+		(SELECT count(*) FROM pg_listening_channels()) = 0);` + "\n"
+	litter := "CREATE TEMP TABLE litter ();\nSET work_mem = '77kB';\nPREPARE p AS SELECT 1;\nLISTEN c;\n" +
+		"SET ROLE " + f.Name + "_other;\nSET search_path = public;"
 	next := history(1).then(look+litter).with("3_bare.sql", noTx+"INSERT INTO applied VALUES (3);\n"+look+litter)
 	f.ok(second(f.open(next).Fleet().Up(f.ctx, tenantmig.Rollout{Workers: 1})))
 	equal(t, f.text("SELECT count(DISTINCT claimed_pid) < 4 FROM global.tenant"), "true")
@@ -322,7 +362,10 @@ func TestSIGTERMLetsARunningFileFinish(t *testing.T) {
 	p := f.start(history(1).then(waitAtGate).then(""), instance.Spec{Run: true, ShutdownGrace: time.Hour})
 	f.awaitGate(1)
 	ended := background(t, p.Terminate)
-	f.eventually("Close to begin", func() bool { status, _ := p.Call(f.ctx, "nobody", "/version"); return status == 503 })
+	f.eventually("Close to begin", func() bool {
+		status, _ := p.Call(f.ctx, "nobody", "/version")
+		return status == 503
+	})
 	f.openGate()
 	f.ok(ended())
 	f.at(2, "acme")
@@ -342,9 +385,11 @@ func TestSIGTERMCancelsAfterTheGraceAndReleasesTheClaim(t *testing.T) {
 func TestPgBouncerNeedsADirectURL(t *testing.T) {
 	f := newFleet(t)
 	pooled := f.PgBouncer("transaction", 2)
-	f.fails(f.openError(history(1), func(c *tenantmig.Config) { c.DatabaseURL = pooled }), nil, "connection pooler", "Config.DirectURL")
+	f.fails(f.openError(history(1), func(c *tenantmig.Config) { c.DatabaseURL = pooled }),
+		nil, "connection pooler", "Config.DirectURL")
 	// Told to ignore our settings, it accepts the connection, and must still be found out.
-	lenient := f.PgBouncer("transaction", 2, "ignore_startup_parameters = idle_in_transaction_session_timeout,default_transaction_isolation,"+
+	lenient := f.PgBouncer("transaction", 2, "ignore_startup_parameters = "+
+		"idle_in_transaction_session_timeout,default_transaction_isolation,"+
 		"idle_session_timeout,lock_timeout,statement_timeout,client_connection_check_interval")
 	f.fails(f.openError(history(1), func(c *tenantmig.Config) { c.DatabaseURL = lenient }), nil, "connection pooler")
 	equal(t, f.text("SELECT to_regnamespace('global')"), "")

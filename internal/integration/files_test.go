@@ -7,8 +7,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pressly/goose/v3"
-
 	"github.com/tenantmig/tenantmig"
 	"github.com/tenantmig/tenantmig/internal/inspect"
 	"github.com/tenantmig/tenantmig/internal/pgtest"
@@ -31,10 +29,14 @@ CREATE FUNCTION twice(int) RETURNS int BEGIN ATOMIC SELECT CASE WHEN true THEN $
 CREATE RULE quiet AS ON DELETE TO log DO INSTEAD (SELECT 1; SELECT 2);
 -- +goose StatementEnd
 INSERT INTO notes (body) VALUES (E'it\'s; 100% ?'), ('$1');` + down + "DROP TABLE notes;",
-		"20240102000000_env.sql":     up + "-- +goose ENVSUB ON\nINSERT INTO notes (body) VALUES ('${TENANTMIG_TEST_GREETING} ${TENANTMIG_TEST_UNSET:-world}');\n-- +goose ENVSUB OFF\nINSERT INTO notes (body) VALUES ('${AS_IS}');",
-		"20240103000000_bare.sql":    noTx + "ALTER TYPE mood ADD VALUE 'great';\nUPDATE notes SET mood = 'great';\nCREATE INDEX CONCURRENTLY ON notes (lower(body));\nVACUUM notes;",
-		"20240104000000_wrapped.sql": up + "BEGIN;\nSAVEPOINT s;\nDELETE FROM notes;\nROLLBACK TO s;\nALTER TABLE notes ADD COLUMN n int DEFAULT twice(2);\nCOMMIT;",
-		"20240105000000_empty.sql":   up + "-- nothing" + down,
+		"20240102000000_env.sql": up + "-- +goose ENVSUB ON\n" +
+			"INSERT INTO notes (body) VALUES ('${TENANTMIG_TEST_GREETING} ${TENANTMIG_TEST_UNSET:-world}');\n" +
+			"-- +goose ENVSUB OFF\nINSERT INTO notes (body) VALUES ('${AS_IS}');",
+		"20240103000000_bare.sql": noTx + "ALTER TYPE mood ADD VALUE 'great';\nUPDATE notes SET mood = 'great';\n" +
+			"CREATE INDEX CONCURRENTLY ON notes (lower(body));\nVACUUM notes;",
+		"20240104000000_wrapped.sql": up + "BEGIN;\nSAVEPOINT s;\nDELETE FROM notes;\nROLLBACK TO s;\n" +
+			"ALTER TABLE notes ADD COLUMN n int DEFAULT twice(2);\nCOMMIT;",
+		"20240105000000_empty.sql": up + "-- nothing" + down,
 	}
 	inSubfolder := files{}
 	for name, text := range all {
@@ -47,7 +49,11 @@ INSERT INTO notes (body) VALUES (E'it\'s; 100% ?'), ('$1');` + down + "DROP TABL
 	defer conn.Release()
 	ours := must(inspect.Read(f.ctx, conn.Conn(), strings.Trim(f.schema("acme"), `"`), nil))
 	equal(t, inspect.Summary(inspect.Diff(ours, must(inspect.Read(f.ctx, conn.Conn(), "stock", nil)))), "")
-	for _, table := range []string{"notes t", "log t", "goose_db_version, LATERAL (SELECT id, version_id, is_applied) t"} {
+	for _, table := range []string{
+		"notes t",
+		"log t",
+		"goose_db_version, LATERAL (SELECT id, version_id, is_applied) t",
+	} {
 		rows := "SELECT array_agg(t::text ORDER BY t::text) FROM %s." + table
 		equal(t, f.text(fmt.Sprintf(rows, f.schema("acme"))), f.text(fmt.Sprintf(rows, "stock")))
 	}
@@ -56,20 +62,21 @@ INSERT INTO notes (body) VALUES (E'it\'s; 100% ?'), ('$1');` + down + "DROP TABL
 
 func TestGoMigrationsRunOnTheLockedConnectionAndKnowTheirTenant(t *testing.T) {
 	f := newFleet(t)
-	const note = "INSERT INTO writes (token) SELECT $1::text || count(*) FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid()"
+	const note = "INSERT INTO writes (token) SELECT $1::text || count(*) FROM pg_locks " +
+		"WHERE locktype = 'advisory' AND pid = pg_backend_pid()"
 	var kept *sql.DB
 	m := f.open(history(1), goTx(2, func(ctx context.Context, tx *sql.Tx) error {
 		tenant, _ := tenantmig.FromContext(ctx)
 		return second(tx.ExecContext(ctx, note, tenant.ID))
 	}), func(c *tenantmig.Config) {
-		c.GoMigrations = append(c.GoMigrations, goose.NewGoMigration(3, &goose.GoFunc{RunDB: func(ctx context.Context, db *sql.DB) error {
+		c.GoMigrations = append(c.GoMigrations, goDB(3, func(ctx context.Context, db *sql.DB) error {
 			tenant, _ := tenantmig.FromContext(ctx)
 			kept = db
 			must(db.ExecContext(ctx, "CREATE INDEX CONCURRENTLY ON writes (token)"))
 			tx := must(db.Begin())
 			must(must(tx.Prepare(note)).Exec(tenant.ID))
 			return tx.Commit()
-		}}, nil))
+		}))
 	})
 	f.create(m, "acme")
 	equal(t, f.value(f.as(m, "acme"), m, "SELECT string_agg(token, ' ') FROM writes"), "acme1 acme1")
@@ -80,7 +87,8 @@ func TestAWrappedFileStaysAtomicWithItsHistoryRow(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(1), "acme")
 	f.in("acme", "ALTER TABLE @.goose_db_version ADD CHECK (version_id < 2)")
-	equal(t, get(f.open(history(1).with("2_wrapped.sql", up+"BEGIN;\nINSERT INTO applied VALUES (2);\nCOMMIT;")), "acme"), "503 tenant_migration_failed")
+	wrapped := history(1).with("2_wrapped.sql", up+"BEGIN;\nINSERT INTO applied VALUES (2);\nCOMMIT;")
+	equal(t, get(f.open(wrapped), "acme"), "503 tenant_migration_failed")
 	equal(t, f.text("SELECT array_agg(v) FROM "+f.schema("acme")+".applied"), "{1}")
 }
 
@@ -88,10 +96,12 @@ func TestAFileThatRedirectsTheSearchPathChangesNothingOutside(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(1), "acme")
 	f.Exec("CREATE TABLE public.precious ()")
-	f.fails(f.openError(history(1).then("SET search_path TO public;\nDROP TABLE precious;")), nil, "2_step.sql:3", "search path")
+	f.fails(f.openError(history(1).then("SET search_path TO public;\nDROP TABLE precious;")),
+		nil, "2_step.sql:3", "search path")
 	const hidden = "DO 'BEGIN EXECUTE ''SET search'' || ''_path = public''; END';\nDROP TABLE precious;"
 	for _, text := range []string{up + hidden, noTx + hidden} {
-		f.fails(second(f.open(history(1).with("2_a.sql", text)).Ensure(f.ctx, "acme")), tenantmig.ErrMigrationFailed, "changed the search path")
+		f.fails(second(f.open(history(1).with("2_a.sql", text)).Ensure(f.ctx, "acme")),
+			tenantmig.ErrMigrationFailed, "changed the search path")
 	}
 	equal(t, get(f.open(history(1).then("DROP TABLE IF EXISTS precious;")), "acme"), "200 2")
 	equal(t, f.text("SELECT to_regclass('public.precious')"), "precious")
@@ -105,9 +115,11 @@ func TestAnExtensionIsInstalledOnceAndNeverDropped(t *testing.T) {
 CREATE EXTENSION IF NOT EXISTS "uuid-ossp" WITH SCHEMA public;
 CREATE EXTENSION IF NOT EXISTS plpgsql WITH SCHEMA pg_catalog;
 DO 'BEGIN CREATE EXTENSION IF NOT EXISTS hstore; END';
-CREATE TABLE people AS SELECT 'Ann'::citext AS name, uuid_generate_v4() AS id, ''::hstore AS h;`+down+"DROP TABLE people;\nDROP EXTENSION citext CASCADE;"))
+CREATE TABLE people AS SELECT 'Ann'::citext AS name, uuid_generate_v4() AS id, ''::hstore AS h;`+
+		down+"DROP TABLE people;\nDROP EXTENSION citext CASCADE;"))
 	f.ok(second(m.Fleet().Up(f.ctx, tenantmig.Rollout{Workers: 8})))
-	equal(t, f.text("SELECT string_agg(DISTINCT extnamespace::regnamespace::text, ',') FROM pg_extension WHERE extname <> 'plpgsql'"), "extensions")
+	equal(t, f.text("SELECT string_agg(DISTINCT extnamespace::regnamespace::text, ',') FROM pg_extension "+
+		"WHERE extname <> 'plpgsql'"), "extensions")
 	f.ok(second(m.Fleet().Down(f.ctx, tenantmig.Rollout{To: 1, Tenants: ids[:1]})))
 	f.ok(m.Tenants().Delete(f.ctx, ids[1]))
 	equal(t, f.value(f.as(m, ids[2]), m, "SELECT name FROM people WHERE name = 'ANN'"), "Ann")
@@ -119,13 +131,15 @@ func TestAnExtensionThatLivesElsewhereNamesTheSetting(t *testing.T) {
 	uses := history(1).then("CREATE EXTENSION IF NOT EXISTS citext;\nALTER TABLE writes ADD c citext;")
 	f.fails(f.openError(uses), nil, `lives in schema "public"`, "Config.SharedSchemas")
 	f.create(f.open(uses, func(c *tenantmig.Config) { c.SharedSchemas = []string{"public"} }), "other")
-	f.fails(second(f.connect(uses).Tenants().Adopt(f.ctx, tenantmig.AdoptOptions{Schemas: "*", DryRun: true})), nil, `lives in schema "public"`)
+	f.fails(second(f.connect(uses).Tenants().Adopt(f.ctx, tenantmig.AdoptOptions{Schemas: "*", DryRun: true})),
+		nil, `lives in schema "public"`)
 }
 
 func TestAnExtensionNeverLandsInATenantsSchema(t *testing.T) {
 	f := newFleet(t)
 	dynamic := history(1).then("DO 'BEGIN EXECUTE format(''CREATE EXTENSION %I'', ''hstore''); END';")
-	f.fails(second(f.open(dynamic).Tenants().Create(f.ctx, "acme")), tenantmig.ErrMigrationFailed, "installed an extension in the tenant's schema")
+	f.fails(second(f.open(dynamic).Tenants().Create(f.ctx, "acme")),
+		tenantmig.ErrMigrationFailed, "installed an extension in the tenant's schema")
 	equal(t, f.text("SELECT count(*) FROM pg_extension WHERE extname = 'hstore'"), "0")
 }
 
@@ -151,7 +165,8 @@ func TestAnEditedFileStopsOpenUntilItIsAccepted(t *testing.T) {
 func TestTwoBuildsCannotApplyDifferentTextsOfOneFile(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(1), "a", "b")
-	one, other := f.open(history(1).then("SELECT 1;")), f.open(history(1).then("SELECT 2;"))
+	one := f.open(history(1).then("SELECT 1;"))
+	other := f.open(history(1).then("SELECT 2;"))
 	equal(t, get(one, "a"), "200 2")
 	f.fails(second(other.Ensure(f.ctx, "b")), tenantmig.ErrMigrationFailed, "a different text of 2_step.sql")
 	equal(t, get(one, "b"), "200 2")
@@ -180,12 +195,16 @@ func TestOneTenantWithAHoleInItsHistoryFailsAlone(t *testing.T) {
 
 func TestGlobalMigrationsRunOnceBeforeAnyTenants(t *testing.T) {
 	f := newFleet(t)
-	global := files{"1_plans.sql": up + "CREATE TABLE plans (id int PRIMARY KEY);\nSELECT pg_sleep(0.2);\nINSERT INTO plans VALUES (1);"}
+	global := files{"1_plans.sql": up + "CREATE TABLE plans (id int PRIMARY KEY);\n" +
+		"SELECT pg_sleep(0.2);\nINSERT INTO plans VALUES (1);"}
 	with := func(g files) option { return func(c *tenantmig.Config) { c.GlobalMigrations = g.fs() } }
 	tenant := history(1).then("ALTER TABLE writes ADD plan int REFERENCES public.plans;")
-	f.ok(each(tenants(4), 4, func(id string) error { return second(f.open(tenant, with(global)).Tenants().Create(f.ctx, id)) }))
+	f.ok(each(tenants(4), 4, func(id string) error {
+		return second(f.open(tenant, with(global)).Tenants().Create(f.ctx, id))
+	}))
 	equal(t, f.text("SELECT count(*) FROM public.plans"), "1")
-	f.fails(f.openError(tenant, with(global.with("2_more.sql", up+"SELECT 1/0;"))), tenantmig.ErrMigrationFailed, "global/2_more.sql:2")
+	f.fails(f.openError(tenant, with(global.with("2_more.sql", up+"SELECT 1/0;"))),
+		tenantmig.ErrMigrationFailed, "global/2_more.sql:2")
 	m := f.open(tenant, with(global.with("2_more.sql", up+"INSERT INTO plans VALUES (2);")))
 	equal(t, f.text("SELECT count(*) FROM public.plans"), "2")
 	equal(t, must(m.Fleet().Status(f.ctx)).Tenants, 4)
@@ -193,7 +212,8 @@ func TestGlobalMigrationsRunOnceBeforeAnyTenants(t *testing.T) {
 
 func TestALongHistoryAndALargeSeedFileWork(t *testing.T) {
 	f := newFleet(t)
-	long := history(999).then(strings.Repeat("INSERT INTO writes (token) VALUES ('"+strings.Repeat("seed ", 2000)+"');\n", 2100))
+	insert := "INSERT INTO writes (token) VALUES ('" + strings.Repeat("seed ", 2000) + "');\n"
+	long := history(999).then(strings.Repeat(insert, 2100))
 	f.create(f.open(long), "acme")
 	f.at(1000, "acme")
 	equal(t, f.text("SELECT sum(length(token)) FROM "+f.schema("acme")+".writes"), "21000000")

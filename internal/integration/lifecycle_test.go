@@ -24,7 +24,9 @@ func TestCreateIsIdempotentUnderRaces(t *testing.T) {
 	instances := []*tenantmig.Migrator{f.open(history(3)), f.open(history(3)), f.open(history(3))}
 	var results []func() string
 	for i := range 12 {
-		results = append(results, background(t, func() string { return fmt.Sprint(instances[i%3].Tenants().Create(f.ctx, "acme")) }))
+		results = append(results, background(t, func() string {
+			return fmt.Sprint(instances[i%3].Tenants().Create(f.ctx, "acme"))
+		}))
 	}
 	for _, result := range results {
 		equal(t, result(), results[0]())
@@ -32,7 +34,8 @@ func TestCreateIsIdempotentUnderRaces(t *testing.T) {
 	contains(t, results[0](), "<nil>")
 	f.at(3, "acme")
 	equal(t, f.schemas(), "1")
-	f.fails(second(instances[0].Tenants().Create(f.ctx, "acme", tenantmig.CreateOptions{Isolation: tenantmig.OwnDatabase})), tenantmig.ErrRefused, "it exists")
+	elsewhere := tenantmig.CreateOptions{Isolation: tenantmig.OwnDatabase}
+	f.fails(second(instances[0].Tenants().Create(f.ctx, "acme", elsewhere)), tenantmig.ErrRefused, "it exists")
 }
 
 func TestACreateThatWasKilledIsFinished(t *testing.T) {
@@ -56,7 +59,8 @@ func TestACreateThatWasKilledIsFinished(t *testing.T) {
 
 func (f *fleet) awaitSpares(n, version int) {
 	f.t.Helper()
-	f.Await("SELECT count(*) = $1 FROM global.tenant WHERE status = 'spare' AND state IS NULL AND schema_version = $2", n, version)
+	f.Await("SELECT count(*) = $1 FROM global.tenant "+
+		"WHERE status = 'spare' AND state IS NULL AND schema_version = $2", n, version)
 }
 
 func spares(n int) option { return func(c *tenantmig.Config) { c.Spares = n } }
@@ -90,7 +94,10 @@ func TestAHistoryThatDependsOnTheTenantGetsNoWrongSpare(t *testing.T) {
 		files files
 		code  option
 	}{
-		"SQL": {history(2).then("INSERT INTO writes (token) VALUES (current_setting('tenantmig.tenant_id'));"), func(*tenantmig.Config) {}},
+		"SQL": {
+			history(2).then("INSERT INTO writes (token) VALUES (current_setting('tenantmig.tenant_id'));"),
+			func(*tenantmig.Config) {},
+		},
 		"Go": {history(2), goTx(3, func(ctx context.Context, tx *sql.Tx) error {
 			tenant, _ := tenantmig.FromContext(ctx)
 			return second(tx.Exec("INSERT INTO writes (token) VALUES ($1)", tenant.ID))
@@ -102,7 +109,8 @@ func TestAHistoryThatDependsOnTheTenantGetsNoWrongSpare(t *testing.T) {
 			f.run(m)
 			f.awaitSpares(1, 2)
 			f.create(m, "acme")
-			equal(t, f.value(f.as(m, "acme"), m, "SELECT string_agg(token, ',') || (current_schema() !~ 'acme') FROM writes"), "acmetrue")
+			const tokens = "SELECT string_agg(token, ',') || (current_schema() !~ 'acme') FROM writes"
+			equal(t, f.value(f.as(m, "acme"), m, tokens), "acmetrue")
 		})
 	}
 }
@@ -123,7 +131,8 @@ func TestAnExtraSetReachesOnlyItsTenants(t *testing.T) {
 	equal(t, get(next, "born"), "200 3")
 	f.ok(f.up(next, tenantmig.Rollout{})())
 	for _, id := range []string{"born", "later"} {
-		equal(t, f.value(f.as(next, id), next, "SELECT array_agg(saw)::text || (SELECT max(version_id) FROM goose_db_version_audit) FROM audit"), "{2,3}2")
+		const seen = "SELECT array_agg(saw)::text || (SELECT max(version_id) FROM goose_db_version_audit) FROM audit"
+		equal(t, f.value(f.as(next, id), next, seen), "{2,3}2")
 	}
 	equal(t, f.value(f.as(next, "plain"), next, "SELECT to_regclass('audit')"), "")
 	f.at(3, "plain", "born", "later")
@@ -131,12 +140,15 @@ func TestAnExtraSetReachesOnlyItsTenants(t *testing.T) {
 
 func policy(table string) string {
 	return fmt.Sprintf("ALTER TABLE %s ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;\n"+
-		"CREATE POLICY own ON %[1]s USING (tenant_id = current_setting('app.current_tenant_id') OR tenant_id IS NULL);\n", table)
+		"CREATE POLICY own ON %[1]s "+
+		"USING (tenant_id = current_setting('app.current_tenant_id') OR tenant_id IS NULL);\n", table)
 }
 
 func sharedHistory() files {
-	return history(1).then(`CREATE TABLE folders (id serial PRIMARY KEY, tenant_id text DEFAULT current_setting('app.current_tenant_id'), parent int REFERENCES folders);
-CREATE TABLE notes (tenant_id text DEFAULT current_setting('app.current_tenant_id'), folder int REFERENCES folders ON DELETE CASCADE);
+	return history(1).then(`CREATE TABLE folders (id serial PRIMARY KEY,
+		tenant_id text DEFAULT current_setting('app.current_tenant_id'), parent int REFERENCES folders);
+CREATE TABLE notes (tenant_id text DEFAULT current_setting('app.current_tenant_id'),
+	folder int REFERENCES folders ON DELETE CASCADE);
 INSERT INTO folders VALUES (0, NULL);
 ` + policy("folders") + policy("notes"))
 }
@@ -160,7 +172,8 @@ func TestTenantsInSharedTablesMigrateOnceAndSeeOnlyTheirRows(t *testing.T) {
 	f.fails(second(m.DB().Exec(f.as(m, "a"), "INSERT INTO notes VALUES ('b')")), nil, "row-level security")
 	f.at(3, "a", "c")
 	equal(t, f.schemas()+fmt.Sprint(must(m.Fleet().Status(f.ctx)).Counts), "1[{3 Ready active false false 3}]")
-	f.fails(second(m.Fleet().Down(f.ctx, tenantmig.Rollout{To: 2, Tenants: []string{"a"}})), tenantmig.ErrRefused, "shared tables")
+	f.fails(second(m.Fleet().Down(f.ctx, tenantmig.Rollout{To: 2, Tenants: []string{"a"}})),
+		tenantmig.ErrRefused, "shared tables")
 	f.fails(second(m.Tenants().Move(f.ctx, "a", tenantmig.MoveOptions{})), tenantmig.ErrRefused, "shared tables")
 }
 
@@ -170,7 +183,8 @@ func TestSharedTablesAreRefusedOnARoleThatBypassesThePolicies(t *testing.T) {
 	refused := func(says string) {
 		t.Helper()
 		m := f.open(sharedHistory())
-		f.fails(second(m.DB().Exec(tenantmig.NewContext(f.ctx, tenantmig.Tenant{ID: "a"}), "SELECT 1")), tenantmig.ErrUnavailable, says)
+		f.fails(second(m.DB().Exec(tenantmig.NewContext(f.ctx, tenantmig.Tenant{ID: "a"}), "SELECT 1")),
+			tenantmig.ErrUnavailable, says)
 		equal(t, get(m, "a"), "503 tenant_unavailable")
 	}
 	f.grant("SUPERUSER")
@@ -190,7 +204,8 @@ func TestSuspensionReachesEveryInstanceAndCancelsOnlyThatTenantsQueries(t *testi
 	f := newFleet(t)
 	m := f.open(history(1))
 	f.create(m, "acme", "other")
-	ctx, otherCtx := f.as(m, "acme"), f.as(m, "other")
+	ctx := f.as(m, "acme")
+	otherCtx := f.as(m, "other")
 	running := background(t, func() error { return second(m.DB().Exec(ctx, "SELECT pg_sleep(3600)")) })
 	bystander := must(m.DB().Begin(otherCtx))
 	idle := must(m.DB().Begin(ctx))
@@ -229,20 +244,28 @@ func TestAnInstanceThatMissedTheBroadcastCatchesUp(t *testing.T) {
 }
 
 func TestAReCreatedTenantNeverSeesTheOldData(t *testing.T) {
-	for _, isolation := range []tenantmig.Isolation{tenantmig.OwnSchema, tenantmig.SharedTables, tenantmig.OwnDatabase} {
+	for _, isolation := range []tenantmig.Isolation{
+		tenantmig.OwnSchema,
+		tenantmig.SharedTables,
+		tenantmig.OwnDatabase,
+	} {
 		t.Run(string(isolation), func(t *testing.T) {
 			f := newFleet(t)
 			if isolation == tenantmig.OwnDatabase {
 				f.grant("CREATEDB CREATEROLE")
 			}
-			proxy, o := f.Proxy(), tenantmig.CreateOptions{Isolation: isolation}
-			m, deaf := f.open(sharedHistory()), f.open(sharedHistory(), func(c *tenantmig.Config) { c.DatabaseURL, c.DirectURL = f.URL, proxy.URL })
+			proxy := f.Proxy()
+			o := tenantmig.CreateOptions{Isolation: isolation}
+			m := f.open(sharedHistory())
+			deaf := f.open(sharedHistory(), func(c *tenantmig.Config) { c.DatabaseURL, c.DirectURL = f.URL, proxy.URL })
 			for _, id := range []string{"acme", "other"} {
 				f.ok(second(m.Tenants().Create(f.ctx, id, o)))
-				f.ok(second(m.DB().Exec(f.as(m, id), `INSERT INTO folders DEFAULT VALUES; INSERT INTO folders (parent) VALUES (lastval());
+				f.ok(second(m.DB().Exec(f.as(m, id), `INSERT INTO folders DEFAULT VALUES;
+					INSERT INTO folders (parent) VALUES (lastval());
 					INSERT INTO notes (folder) SELECT lastval() FROM generate_series(1, 4500)`)))
 			}
-			old, stale := f.as(m, "acme"), f.as(deaf, "acme")
+			old := f.as(m, "acme")
+			stale := f.as(deaf, "acme")
 			proxy.Silence("tenantmig control")
 			f.ok(m.Tenants().Delete(f.ctx, "acme"))
 			equal(t, get(m, "acme"), "404 tenant_not_found")
@@ -261,7 +284,9 @@ func TestAReCreatedTenantNeverSeesTheOldData(t *testing.T) {
 
 func TestDeleteRefusesWhatOthersDependOn(t *testing.T) {
 	f := newFleet(t)
-	m := f.open(history(1).then("CREATE TYPE mood AS ENUM ();\nCREATE TABLE IF NOT EXISTS public.plans (id int PRIMARY KEY);\nALTER TABLE writes ADD plan int REFERENCES public.plans;"))
+	m := f.open(history(1).then("CREATE TYPE mood AS ENUM ();\n" +
+		"CREATE TABLE IF NOT EXISTS public.plans (id int PRIMARY KEY);\n" +
+		"ALTER TABLE writes ADD plan int REFERENCES public.plans;"))
 	f.create(m, "acme")
 	for says, c := range map[string][2]string{
 		"view report":      {"CREATE VIEW public.report AS SELECT * FROM @.writes", "DROP VIEW public.report"},
@@ -284,7 +309,8 @@ func TestDeletingSharedRowsNeverCascadesToAnotherTenants(t *testing.T) {
 	m := f.open(sharedHistory())
 	f.createShared(m, "a", "b")
 	f.ok(second(m.DB().Exec(f.as(m, "a"), "INSERT INTO folders (id) VALUES (7)")))
-	f.in("a", "CREATE TABLE public.outside (folder int REFERENCES @.folders ON DELETE CASCADE); INSERT INTO public.outside VALUES (7)")
+	f.in("a", "CREATE TABLE public.outside (folder int REFERENCES @.folders ON DELETE CASCADE); "+
+		"INSERT INTO public.outside VALUES (7)")
 	f.fails(m.Tenants().Delete(f.ctx, "a"), tenantmig.ErrRefused, "outside")
 	f.Exec("DROP TABLE public.outside")
 	f.ok(second(m.DB().Exec(f.as(m, "b"), "INSERT INTO notes (folder) VALUES (7)")))
@@ -296,7 +322,8 @@ func TestADeletionOfFiveThousandTablesResumesAfterAKill(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(1), "huge")
 	f.in("huge", `DO $$ BEGIN FOR i IN 1..5000 LOOP
-		EXECUTE format('CREATE TABLE @.t%s (id int PRIMARY KEY)', i); IF i % 100 = 0 THEN COMMIT; END IF; END LOOP; END $$`)
+		EXECUTE format('CREATE TABLE @.t%s (id int PRIMARY KEY)', i);
+		IF i % 100 = 0 THEN COMMIT; END IF; END LOOP; END $$`)
 	proxy := f.Proxy()
 	victim := f.start(history(1), instance.Spec{DatabaseURL: proxy.URL})
 	reached := proxy.SilenceAfter(".t4000 CASCADE")
@@ -320,15 +347,18 @@ CREATE POLICY append ON audit FOR INSERT WITH CHECK (true);
 CREATE TABLE tags (folder int REFERENCES folders);`)
 	m := f.open(migrations)
 	f.createShared(m, "7", "8")
-	f.fails(second(m.Tenants().Create(f.ctx, "007", tenantmig.CreateOptions{Isolation: tenantmig.SharedTables})), tenantmig.ErrInvalidTenant, "bigint")
+	f.fails(second(m.Tenants().Create(f.ctx, "007", tenantmig.CreateOptions{Isolation: tenantmig.SharedTables})),
+		tenantmig.ErrInvalidTenant, "bigint")
 	ctx := f.as(m, "7")
-	equal(t, must(m.DB().CopyFrom(ctx, pgx.Identifier{"audit"}, []string{"tenant_id"}, pgx.CopyFromRows([][]any{{7}, {8}}))), 2)
+	twoTenants := pgx.CopyFromRows([][]any{{7}, {8}})
+	equal(t, must(m.DB().CopyFrom(ctx, pgx.Identifier{"audit"}, []string{"tenant_id"}, twoTenants)), 2)
 	f.fails(second(m.DB().Exec(ctx, "TRUNCATE audit")), nil, "use DELETE")
 
 	f.ok(second(m.DB().Exec(ctx, "INSERT INTO folders (id) VALUES (5); INSERT INTO tags VALUES (5)")))
 	f.fails(m.Tenants().Delete(f.ctx, "7"), tenantmig.ErrRefused, "table tags")
 	f.ok(second(m.DB().Exec(ctx, "DELETE FROM tags")))
-	f.fails(f.connect(nil, func(c *tenantmig.Config) { c.TenantColumn = "typo" }).Tenants().Delete(f.ctx, "7"), nil, "Config.TenantColumn")
+	f.fails(f.connect(nil, func(c *tenantmig.Config) { c.TenantColumn = "typo" }).Tenants().Delete(f.ctx, "7"),
+		nil, "Config.TenantColumn")
 	f.ok(m.Tenants().Delete(f.ctx, "7"))
 	equal(t, get(f.open(migrations), "8"), "200 3")
 	f.in("8", "ALTER TABLE @.audit DISABLE ROW LEVEL SECURITY")

@@ -31,7 +31,8 @@ func TestMain(m *testing.M) {
 	instance.Main()
 	code := pgtest.Run(m)
 	// Every test closes its Migrators, so this holds Close to its word.
-	if err := goleak.Find(); code == 0 && err != nil {
+	err := goleak.Find()
+	if code == 0 && err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		code = 1
 	}
@@ -49,7 +50,8 @@ type files map[string]string
 
 // history returns n files. Each leaves a row in applied, so one that ran twice shows.
 func history(n int) files {
-	f := files{"1_base.sql": up + "CREATE TABLE applied (v int);\nCREATE TABLE writes (id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY, token text);\n" +
+	f := files{"1_base.sql": up + "CREATE TABLE applied (v int);\n" +
+		"CREATE TABLE writes (id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY, token text);\n" +
 		"INSERT INTO applied VALUES (1);" + down + "DROP TABLE applied, writes;"}
 	for v := 2; v <= n; v++ {
 		f = f.then("")
@@ -60,7 +62,8 @@ func history(n int) files {
 // then adds the next file, which runs sql after leaving its row.
 func (f files) then(sql string) files {
 	v := len(f) + 1
-	return f.with(fmt.Sprintf("%d_step.sql", v), fmt.Sprintf(up+"INSERT INTO applied VALUES (%d);\n%s"+down+"DELETE FROM applied WHERE v = %[1]d;", v, sql))
+	const text = up + "INSERT INTO applied VALUES (%d);\n%s" + down + "DELETE FROM applied WHERE v = %[1]d;"
+	return f.with(fmt.Sprintf("%d_step.sql", v), fmt.Sprintf(text, v, sql))
 }
 
 func (f files) with(name, text string) files {
@@ -80,7 +83,9 @@ func (f files) fs() fstest.MapFS {
 
 // waitAtGate is a statement that waits until the test opens the gate. It sleeps
 // rather than queue for a lock, so no lock timeout ends it.
-const waitAtGate = "-- +goose StatementBegin\nDO $$ BEGIN WHILE (SELECT last_value FROM public.gate) = 1 LOOP PERFORM pg_sleep(0.02); END LOOP; END $$;\n-- +goose StatementEnd\n"
+const waitAtGate = "-- +goose StatementBegin\n" +
+	"DO $$ BEGIN WHILE (SELECT last_value FROM public.gate) = 1 LOOP PERFORM pg_sleep(0.02); END LOOP; END $$;\n" +
+	"-- +goose StatementEnd\n"
 
 // fleet is a test's database, and what runs on it.
 type fleet struct {
@@ -104,15 +109,19 @@ func (f *fleet) openGate() { f.Exec("SELECT setval('public.gate', 2)") }
 // awaitGate waits until n migrations stand at the gate.
 func (f *fleet) awaitGate(n int) {
 	f.t.Helper()
-	f.Await("SELECT count(*) = $1 FROM pg_stat_activity WHERE datname = current_database() AND state = 'active' AND query LIKE '%DO $$%public.gate%' AND pid <> pg_backend_pid()", n)
+	f.Await("SELECT count(*) = $1 FROM pg_stat_activity WHERE datname = current_database() AND state = 'active' "+
+		"AND query LIKE '%DO $$%public.gate%' AND pid <> pg_backend_pid()", n)
 }
 
 type option = func(*tenantmig.Config)
 
 func (f *fleet) config(migrations files, options ...option) tenantmig.Config {
 	config := tenantmig.Config{
-		DatabaseURL: f.URL, DelayBetween: -1, RequestTimeout: time.Minute, ShutdownGrace: -1,
-		Logger: slog.New(slog.NewTextHandler(f.t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn})),
+		DatabaseURL:    f.URL,
+		DelayBetween:   -1,
+		RequestTimeout: time.Minute,
+		ShutdownGrace:  -1,
+		Logger:         slog.New(slog.NewTextHandler(f.t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn})),
 	}
 	if migrations != nil {
 		config.Migrations = migrations.fs()
@@ -169,7 +178,7 @@ func (f *fleet) seed(migrations files, ids ...string) {
 
 func (f *fleet) create(m *tenantmig.Migrator, ids ...string) {
 	f.t.Helper()
-	f.ok(each(ids, 8, func(id string) error { _, err := m.Tenants().Create(f.ctx, id); return err }))
+	f.ok(each(ids, 8, func(id string) error { return second(m.Tenants().Create(f.ctx, id)) }))
 }
 
 func each(ids []string, limit int, do func(string) error) error {
@@ -192,7 +201,8 @@ func tenants(n int) []string {
 // start runs an instance as a process of its own.
 func (f *fleet) start(migrations files, spec instance.Spec) *instance.Process {
 	f.t.Helper()
-	if spec.Dir = f.t.TempDir(); spec.DatabaseURL == "" {
+	spec.Dir = f.t.TempDir()
+	if spec.DatabaseURL == "" {
 		spec.DatabaseURL = f.URL
 	}
 	if spec.RequestTimeout == 0 {
@@ -237,7 +247,8 @@ func (f *fleet) ok(err error) {
 // fails checks that err is target, if that is not nil, and says all the given things.
 func (f *fleet) fails(err, target error, says ...string) {
 	f.t.Helper()
-	if err == nil || target != nil && !errors.Is(err, target) {
+	isOther := target != nil && !errors.Is(err, target)
+	if err == nil || isOther {
 		f.t.Fatalf("got error %v, want %v %q", err, target, says)
 	}
 	contains(f.t, err.Error(), says...)
@@ -281,7 +292,10 @@ func (f *fleet) schema(id string) string {
 }
 
 // in runs sql, in which @ stands for the tenant's schema.
-func (f *fleet) in(id, sql string) { f.t.Helper(); f.Exec(strings.ReplaceAll(sql, "@", f.schema(id))) }
+func (f *fleet) in(id, sql string) {
+	f.t.Helper()
+	f.Exec(strings.ReplaceAll(sql, "@", f.schema(id)))
+}
 
 // state returns a tenant's version and state as the registry has them.
 func (f *fleet) state(id string) string {
@@ -295,10 +309,12 @@ func (f *fleet) at(version int, ids ...string) {
 	want := f.text("SELECT array_agg(v) FROM generate_series(1, $1::int) v", version)
 	for _, id := range ids {
 		got := f.text(fmt.Sprintf(`SELECT concat_ws(' ', (SELECT array_agg(v ORDER BY v) FROM %s.applied),
-			(SELECT array_agg(version_id ORDER BY version_id) FROM %[1]s.goose_db_version WHERE version_id > 0), schema_version, state)
+			(SELECT array_agg(version_id ORDER BY version_id) FROM %[1]s.goose_db_version WHERE version_id > 0),
+			schema_version, state)
 			FROM global.tenant WHERE id = $1`, f.schema(id)), id)
 		if got != fmt.Sprint(want, " ", want, " ", version) {
-			f.t.Fatalf("tenant %q: data, history, version and state are %s; want version %d, each file once", id, got, version)
+			f.t.Fatalf("tenant %q: data, history, version and state are %s; want version %d, each file once",
+				id, got, version)
 		}
 	}
 }
@@ -326,7 +342,8 @@ func (f *fleet) value(ctx context.Context, m *tenantmig.Migrator, sql string, ar
 
 // serve sends a request through the middleware to a handler that reports the version that it finds.
 func serve(m *tenantmig.Migrator, id string) *httptest.ResponseRecorder {
-	r, w := httptest.NewRequest(http.MethodGet, "/", nil), httptest.NewRecorder()
+	r := httptest.NewRequest(http.MethodGet, "/", nil)
+	w := httptest.NewRecorder()
 	r.Header.Set("X-Tenant-ID", id)
 	m.Middleware(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		rows, _ := m.DB().Query(r.Context(), "SELECT max(version_id) FROM goose_db_version")
@@ -394,7 +411,10 @@ func (f *fleet) peak(sql string) func() int {
 		}
 		return most
 	})
-	return func() int { stop(); return wait() }
+	return func() int {
+		stop()
+		return wait()
+	}
 }
 
 func (f *fleet) eventually(what string, holds func() bool) {

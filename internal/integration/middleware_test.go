@@ -18,13 +18,15 @@ func TestThreeProcessesApplyEachFileOncePerTenant(t *testing.T) {
 	f := newFleet(t)
 	ids := tenants(10)
 	f.seed(history(1), ids...)
-	next := history(2).then("SELECT pg_sleep(0.05);").with("4_index.sql", noTx+"CREATE INDEX CONCURRENTLY ON writes (token);\nINSERT INTO applied VALUES (4);")
+	next := history(2).then("SELECT pg_sleep(0.05);").
+		with("4_index.sql", noTx+"CREATE INDEX CONCURRENTLY ON writes (token);\nINSERT INTO applied VALUES (4);")
 	var processes []*instance.Process
 	for range 3 {
 		processes = append(processes, f.start(next, instance.Spec{}))
 	}
 	// A transaction spans no round trip, so none can be idle for long.
-	idle := f.peak(`SELECT count(*) FROM pg_stat_activity a JOIN pg_locks USING (pid) WHERE locktype = 'advisory' AND datname = current_database()
+	idle := f.peak(`SELECT count(*) FROM pg_stat_activity a JOIN pg_locks USING (pid)
+		WHERE locktype = 'advisory' AND datname = current_database()
 		AND state LIKE 'idle in transaction%' AND state_change < now() - interval '1 s'`)
 	var answers []func() string
 	for i := range 200 {
@@ -46,7 +48,8 @@ func TestConcurrentRequestsShareOneAttempt(t *testing.T) {
 		answers = append(answers, background(t, func() string { return get(m, "acme") }))
 	}
 	f.awaitGate(1)
-	equal(t, f.text("SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND application_name LIKE 'tenantmig session%'"), "1")
+	equal(t, f.text("SELECT count(*) FROM pg_stat_activity "+
+		"WHERE datname = current_database() AND application_name LIKE 'tenantmig session%'"), "1")
 	f.openGate()
 	for _, answer := range answers {
 		equal(t, answer(), "200 2")
@@ -84,8 +87,10 @@ func TestACallerThatLeavesCancelsNothing(t *testing.T) {
 func TestARequestWaitsForAnotherInstance(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(1), "acme")
-	next, proxy := history(1).then(waitAtGate), f.Proxy()
-	holder, waiter := f.open(next), f.open(next, func(c *tenantmig.Config) { c.DatabaseURL = proxy.URL })
+	next := history(1).then(waitAtGate)
+	proxy := f.Proxy()
+	holder := f.open(next)
+	waiter := f.open(next, func(c *tenantmig.Config) { c.DatabaseURL = proxy.URL })
 	first := background(t, func() string { return get(holder, "acme") })
 	f.awaitGate(1)
 	tries := proxy.Count(func(p []byte) bool { return bytes.Contains(p, []byte("pg_try_advisory_lock")) })
@@ -130,7 +135,8 @@ func TestAThousandColdTenantsUseFewConnectionsAndDelayNoReadyOne(t *testing.T) {
 	f.Exec("SELECT setval('public.gate', 1)")
 
 	m := f.open(next)
-	most := f.peak("SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND application_name LIKE 'tenantmig%'")
+	most := f.peak("SELECT count(*) FROM pg_stat_activity " +
+		"WHERE datname = current_database() AND application_name LIKE 'tenantmig%'")
 	all := background(t, func() error {
 		return each(ids, len(ids), func(id string) error { return second(m.Ensure(f.ctx, id)) })
 	})
@@ -160,7 +166,8 @@ func TestOneFailingTenantGets503AndIsNotTriedPerRequest(t *testing.T) {
 		t.Fatalf("%v %s", w.Header(), w.Body)
 	}
 	failure := must(m.Tenants().Get(f.ctx, "bad")).LastError
-	equal(t, fmt.Sprint(failure.File, failure.Line, failure.Statement, failure.SQLState), "2_step.sql3ALTER TABLE writes ADD UNIQUE (token)23505")
+	equal(t, fmt.Sprint(failure.File, failure.Line, failure.Statement, failure.SQLState),
+		"2_step.sql3ALTER TABLE writes ADD UNIQUE (token)23505")
 
 	f.in("bad", "DELETE FROM @.writes")
 	equal(t, fmt.Sprint(must(f.connect(nil).Fleet().Retry(f.ctx))), "[bad]")
@@ -193,7 +200,8 @@ func TestMinVersionServesAtOnceAndMigratesBehind(t *testing.T) {
 func TestAFailureAboveMinVersionLeavesTheTenantServed(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(1), "acme")
-	next, atOne := history(1).then("SELECT 1/0;"), func(c *tenantmig.Config) { c.MinVersion = 1 }
+	next := history(1).then("SELECT 1/0;")
+	atOne := func(c *tenantmig.Config) { c.MinVersion = 1 }
 	equal(t, get(f.open(next, atOne), "acme"), "200 1")
 	f.Await("SELECT state IS NOT DISTINCT FROM 'Failed' FROM global.tenant")
 	equal(t, get(f.open(next, atOne), "acme"), "200 1")
@@ -211,8 +219,11 @@ func TestRequestsWithoutAGoodTenant(t *testing.T) {
 	equal(t, get(m, "nobody"), "200 1")
 
 	var seen error
-	handler := m.Middleware(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { seen = second(m.DB().Exec(r.Context(), "SELECT 1")) }))
-	request, w := httptest.NewRequest(http.MethodGet, "/", nil), httptest.NewRecorder()
+	handler := m.Middleware(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		seen = second(m.DB().Exec(r.Context(), "SELECT 1"))
+	}))
+	request := httptest.NewRequest(http.MethodGet, "/", nil)
+	w := httptest.NewRecorder()
 	handler.ServeHTTP(w, request)
 	f.fails(seen, tenantmig.ErrNoTenant)
 	request.Header["X-Tenant-Id"] = []string{"acme", "nobody"}
@@ -230,8 +241,16 @@ func TestRequestsWithoutAGoodTenant(t *testing.T) {
 func TestSubdomainResolver(t *testing.T) {
 	resolve := tenantmig.Subdomain("Example.com")
 	for host, want := range map[string]string{
-		"acme.example.com": "acme", "ACME.Example.COM:8443": "acme", "acme.example.com.": "acme", "acme.example.com.:80": "acme",
-		"example.com": "", "acmeexample.com": "", "acme.example.com.evil.test": "", "[::1]:80": "", "a.b.example.com": "error", ".example.com": "error",
+		"acme.example.com":           "acme",
+		"ACME.Example.COM:8443":      "acme",
+		"acme.example.com.":          "acme",
+		"acme.example.com.:80":       "acme",
+		"example.com":                "",
+		"acmeexample.com":            "",
+		"acme.example.com.evil.test": "",
+		"[::1]:80":                   "",
+		"a.b.example.com":            "error",
+		".example.com":               "error",
 	} {
 		got, err := resolve(&http.Request{Host: host})
 		if err != nil {

@@ -49,9 +49,11 @@ func TestCreateFillsTheEmptiestDatabaseUpToTheCap(t *testing.T) {
 	f.create(m, tenants(6)...)
 	equal(t, fmt.Sprint(made(f.DB), made(far)), "3 3")
 	f.fails(second(m.Tenants().Create(f.ctx, "full")), tenantmig.ErrRefused, "Config.MaxSchemas")
-	f.fails(second(m.Tenants().Create(f.ctx, "full", tenantmig.CreateOptions{Server: "typo"})), tenantmig.ErrUnknownServer)
+	f.fails(second(m.Tenants().Create(f.ctx, "full", tenantmig.CreateOptions{Server: "typo"})),
+		tenantmig.ErrUnknownServer)
 	f.create(f.open(history(1), capped), "one database is never refused")
-	if password, _ := must(url.Parse(far.URL)).User.Password(); strings.Contains(f.text("SELECT json_agg(t) FROM global.tenant t"), password) {
+	password, _ := must(url.Parse(far.URL)).User.Password()
+	if strings.Contains(f.text("SELECT json_agg(t) FROM global.tenant t"), password) {
 		t.Fatal("the registry holds a password")
 	}
 }
@@ -60,7 +62,9 @@ func TestEverythingWorksWhereverATenantLives(t *testing.T) {
 	f, far, servers := twoServers(t)
 	old := f.open(history(1), servers)
 	places := map[string]tenantmig.CreateOptions{
-		"own": {Isolation: tenantmig.OwnDatabase, Server: "default"}, "far": {Server: "far"}, "far own": {Isolation: tenantmig.OwnDatabase, Server: "far"},
+		"own":     {Isolation: tenantmig.OwnDatabase, Server: "default"},
+		"far":     {Server: "far"},
+		"far own": {Isolation: tenantmig.OwnDatabase, Server: "far"},
 	}
 	for id, o := range places {
 		f.ok(second(old.Tenants().Create(f.ctx, id, o)))
@@ -73,7 +77,9 @@ func TestEverythingWorksWhereverATenantLives(t *testing.T) {
 		f.fails(second(m.Ensure(f.ctx, id)), tenantmig.ErrSuspended)
 		f.ok(m.Tenants().Unsuspend(f.ctx, id))
 	}
-	equal(t, f.value(f.as(m, "far own"), m, "SELECT (current_user = current_database(), has_database_privilege('public', current_database(), 'CONNECT'))"), "(t,f)")
+	const rights = "SELECT (current_user = current_database(), " +
+		"has_database_privilege('public', current_database(), 'CONNECT'))"
+	equal(t, f.value(f.as(m, "far own"), m, rights), "(t,f)")
 	f.ok(second(m.DB().Exec(f.as(m, "far"), "DROP TABLE writes")))
 	drift := must(m.Fleet().Drift(f.ctx, tenantmig.DriftOptions{}))
 	equal(t, fmt.Sprint(drift.Checked, drift.Groups), "3 [{[far] [missing table writes]}]")
@@ -89,23 +95,27 @@ func TestEverythingWorksWhereverATenantLives(t *testing.T) {
 func TestTheRegistryFollowsARemoteHistoryAfterACrash(t *testing.T) {
 	f, far, _ := twoServers(t)
 	proxy := far.Proxy()
-	f.ok(second(f.open(history(1), serverAt(far.URL)).Tenants().Create(f.ctx, "acme", tenantmig.CreateOptions{Server: "far"})))
+	onFar := tenantmig.CreateOptions{Server: "far"}
+	f.ok(second(f.open(history(1), serverAt(far.URL)).Tenants().Create(f.ctx, "acme", onFar)))
 	m := f.open(history(3), serverAt(proxy.URL))
 	lost := proxy.LoseReplyTo("VALUES (2)")
-	equal(t, f.value(f.as(m, "acme"), m, "SELECT array_agg(v) FROM applied")+f.state("acme")+fmt.Sprint(lost.Load()), "{1,2,3}3true")
+	applied := f.value(f.as(m, "acme"), m, "SELECT array_agg(v) FROM applied")
+	equal(t, applied+f.state("acme")+fmt.Sprint(lost.Load()), "{1,2,3}3true")
 }
 
 func TestTwoHundredDedicatedDatabasesWorkWithinFiftyConnections(t *testing.T) {
 	f := newFleet(t)
 	f.grant("CREATEDB CREATEROLE")
-	ids, base := tenants(200), files{"1_base.sql": up + "CREATE TABLE applied AS SELECT 1 AS v;"}
+	ids := tenants(200)
+	base := files{"1_base.sql": up + "CREATE TABLE applied AS SELECT 1 AS v;"}
 	first := f.open(base)
 	f.ok(each(ids, 4, func(id string) error {
 		return second(first.Tenants().Create(f.ctx, id, tenantmig.CreateOptions{Isolation: tenantmig.OwnDatabase}))
 	}))
 	f.ok(first.Close())
 	m := f.open(base.then(""), func(c *tenantmig.Config) { c.DatabaseURL += "&application_name=tenantmig" })
-	most := f.peak("SELECT count(*) FROM pg_stat_activity WHERE usename = current_user AND application_name LIKE 'tenantmig%'")
+	most := f.peak("SELECT count(*) FROM pg_stat_activity " +
+		"WHERE usename = current_user AND application_name LIKE 'tenantmig%'")
 	f.ok(each(ids, 100, func(id string) error {
 		if got := get(m, id); got != "200 2" {
 			return fmt.Errorf("%s: %s", id, got)
@@ -121,12 +131,15 @@ func TestAServerThatIsDownAffectsOnlyItsOwnTenants(t *testing.T) {
 	f, far, servers := twoServers(t)
 	f.create(f.open(history(1), servers), tenants(10)...)
 	proxy := far.Proxy()
-	ready, m := f.open(history(1), serverAt(proxy.URL)), f.open(history(2), serverAt(proxy.URL))
-	near, away := f.text("SELECT min(id) FROM global.tenant WHERE server = 'default'"), f.text("SELECT min(id) FROM global.tenant WHERE server = 'far'")
+	ready := f.open(history(1), serverAt(proxy.URL))
+	m := f.open(history(2), serverAt(proxy.URL))
+	near := f.text("SELECT min(id) FROM global.tenant WHERE server = 'default'")
+	away := f.text("SELECT min(id) FROM global.tenant WHERE server = 'far'")
 	equal(t, get(ready, away), "200 1")
 	proxy.SetDown(true)
 	f.eventually("Ensure to refuse", func() bool { return second(ready.Ensure(f.ctx, away)) != nil })
-	equal(t, get(ready, away)+", "+get(m, away)+", "+get(m, near), "503 tenant_unavailable, 503 tenant_unavailable, 200 2")
+	equal(t, get(ready, away)+", "+get(m, away)+", "+get(m, near),
+		"503 tenant_unavailable, 503 tenant_unavailable, 200 2")
 	f.fails(f.up(m, tenantmig.Rollout{})(), nil, "5 left behind", "not answering")
 	equal(t, f.failed()+must(m.Fleet().Status(f.ctx)).Halted+must(m.Tenants().Create(f.ctx, "new")).Server, "0default")
 	proxy.SetDown(false)
@@ -139,12 +152,14 @@ func awkward() files {
 	return history(1).then(`CREATE EXTENSION citext;
 CREATE TYPE mood AS ENUM ('ok', 'sad');
 CREATE TYPE pair AS (m mood, n int);
-CREATE TABLE teams (id int GENERATED ALWAYS AS IDENTITY PRIMARY KEY, lead int, name citext, moods mood[], p pair, shout text GENERATED ALWAYS AS (upper(name::text)) STORED);
+CREATE TABLE teams (id int GENERATED ALWAYS AS IDENTITY PRIMARY KEY, lead int, name citext, moods mood[], p pair,
+	shout text GENERATED ALWAYS AS (upper(name::text)) STORED);
 CREATE TABLE "People" (id serial PRIMARY KEY, team int REFERENCES teams, mood mood, age int, photo bytea);
 ALTER TABLE teams ADD FOREIGN KEY (lead) REFERENCES "People";
 COMMENT ON CONSTRAINT teams_lead_fkey ON teams IS 'kept';
 INSERT INTO teams (name) VALUES ('seed'), ('seed to delete');
-CREATE FUNCTION logged() RETURNS trigger LANGUAGE plpgsql SET search_path FROM CURRENT AS 'BEGIN INSERT INTO writes (token) VALUES (''fired''); RETURN NEW; END';
+CREATE FUNCTION logged() RETURNS trigger LANGUAGE plpgsql SET search_path FROM CURRENT
+	AS 'BEGIN INSERT INTO writes (token) VALUES (''fired''); RETURN NEW; END';
 CREATE TRIGGER logged BEFORE INSERT ON "People" FOR EACH ROW EXECUTE FUNCTION logged();
 CREATE TABLE events (at int PRIMARY KEY, team int REFERENCES teams, what regclass) PARTITION BY RANGE (at);
 CREATE TABLE events_0 PARTITION OF events FOR VALUES FROM (0) TO (10);
@@ -165,15 +180,20 @@ func TestAMoveCarriesEverythingThereAndBack(t *testing.T) {
 	extras := func(c *tenantmig.Config) {
 		c.ExtraMigrations = map[string]fs.FS{"audit": files{"1_a.sql": up + "CREATE TABLE audit (n int);"}.fs()}
 	}
-	f.ok(second(f.open(awkward(), extras, servers).Tenants().Create(f.ctx, "acme", tenantmig.CreateOptions{Extras: []string{"audit"}})))
+	audited := tenantmig.CreateOptions{Extras: []string{"audit"}}
+	f.ok(second(f.open(awkward(), extras, servers).Tenants().Create(f.ctx, "acme", audited)))
 	f.Exec("SET search_path = " + f.schema("acme") + `, extensions; SET app.current_tenant_id = 'hidden';
 		ALTER TABLE "People" DROP age, ADD age int;
 		DELETE FROM teams WHERE id = 2; INSERT INTO teams (name, moods, p) VALUES ('Zoë', '{sad,ok}', '(sad,1)');
-		INSERT INTO "People" (team, mood, age, photo) VALUES (3, 'sad', -1, '\x00ff'), (1, NULL, 40, NULL); UPDATE teams SET lead = 1;
-		DROP TABLE events_0 CASCADE; CREATE TABLE events_1 PARTITION OF events FOR VALUES FROM (10) TO (20) PARTITION BY HASH (at);
-		CREATE TABLE events_1a PARTITION OF events_1 FOR VALUES WITH (MODULUS 1, REMAINDER 0); CREATE INDEX local ON events_1a (team);
+		INSERT INTO "People" (team, mood, age, photo) VALUES (3, 'sad', -1, '\x00ff'), (1, NULL, 40, NULL);
+		UPDATE teams SET lead = 1;
+		DROP TABLE events_0 CASCADE;
+		CREATE TABLE events_1 PARTITION OF events FOR VALUES FROM (10) TO (20) PARTITION BY HASH (at);
+		CREATE TABLE events_1a PARTITION OF events_1 FOR VALUES WITH (MODULUS 1, REMAINDER 0);
+		CREATE INDEX local ON events_1a (team);
 		ALTER TABLE marks ADD CONSTRAINT marks_at_fkey FOREIGN KEY (at) REFERENCES events;
-		INSERT INTO events VALUES (11, 3, 'teams'); INSERT INTO marks VALUES (11); INSERT INTO secrets VALUES ('hidden'); INSERT INTO audit VALUES (7);
+		INSERT INTO events VALUES (11, 3, 'teams'); INSERT INTO marks VALUES (11);
+		INSERT INTO secrets VALUES ('hidden'); INSERT INTO audit VALUES (7);
 		INSERT INTO bulk SELECT i, md5(i::text) FROM generate_series(1, 70000) i; INSERT INTO nothing DEFAULT VALUES;
 		REFRESH MATERIALIZED VIEW sizes; REFRESH MATERIALIZED VIEW doubled; RESET ALL`)
 	m := f.open(awkward().then(`ALTER TABLE "People" ADD CHECK (age > 0) NOT VALID;`), extras, servers)
@@ -183,11 +203,18 @@ func TestAMoveCarriesEverythingThereAndBack(t *testing.T) {
 		defer tx.Rollback(ctx)
 		var all string
 		must(tx.Exec(ctx, "SET LOCAL app.current_tenant_id = 'hidden'"))
-		for _, from := range []string{"teams", `"People"`, "writes", "applied", "(SELECT tableoid::regclass, * FROM events)", "marks", "secrets", "audit", "doubled", "nothing",
-			"(SELECT sum(hashtext(id || body)) FROM bulk)", "(SELECT last_value, is_called FROM teams_id_seq)", `(SELECT last_value, is_called FROM "People_id_seq")`,
-			"(SELECT last_value, is_called FROM unused)", "(SELECT obj_description(oid) FROM pg_constraint WHERE conrelid = 'teams'::regclass AND contype = 'f')"} {
+		for _, from := range []string{
+			"teams", `"People"`, "writes", "applied", "(SELECT tableoid::regclass, * FROM events)",
+			"marks", "secrets", "audit", "doubled", "nothing",
+			"(SELECT sum(hashtext(id || body)) FROM bulk)",
+			"(SELECT last_value, is_called FROM teams_id_seq)",
+			`(SELECT last_value, is_called FROM "People_id_seq")`,
+			"(SELECT last_value, is_called FROM unused)",
+			"(SELECT obj_description(oid) FROM pg_constraint WHERE conrelid = 'teams'::regclass AND contype = 'f')",
+		} {
 			var rows string
-			f.ok(tx.QueryRow(ctx, "SELECT jsonb_agg(to_jsonb(t) ORDER BY to_jsonb(t))::text FROM "+from+" t").Scan(&rows))
+			query := "SELECT jsonb_agg(to_jsonb(t) ORDER BY to_jsonb(t))::text FROM " + from + " t"
+			f.ok(tx.QueryRow(ctx, query).Scan(&rows))
 			all += rows + "\n"
 		}
 		return all
@@ -196,7 +223,8 @@ func TestAMoveCarriesEverythingThereAndBack(t *testing.T) {
 	var steps []string
 	for _, o := range []tenantmig.MoveOptions{{}, farDatabase, farSchema, backHome} {
 		o.Progress = func(p tenantmig.MoveProgress) {
-			if steps = append(steps, p.Step); p.Table == "bulk" && p.Bytes > 1<<20 {
+			steps = append(steps, p.Step)
+			if p.Table == "bulk" && p.Bytes > 1<<20 {
 				steps = append(steps, "bulk")
 			}
 		}
@@ -208,7 +236,8 @@ func TestAMoveCarriesEverythingThereAndBack(t *testing.T) {
 	contains(t, fmt.Sprint(slices.Compact(steps)), "[preparing copying", "bulk", "verifying dropping done preparing")
 	equal(t, fmt.Sprint(made(f.DB), made(far)), "1 0")
 	equal(t, f.text("SELECT count(*) FROM global.tenant"), "1")
-	equal(t, f.value(ctx, m, "SELECT (SELECT count(*) FROM writes) || ' ' || (SELECT count(*) FROM goose_db_version)"), "3 4")
+	const counts = "SELECT (SELECT count(*) FROM writes) || ' ' || (SELECT count(*) FROM goose_db_version)"
+	equal(t, f.value(ctx, m, counts), "3 4")
 	f.ok(second(m.DB().Exec(ctx, `INSERT INTO "People" (age) VALUES (1)`)))
 	equal(t, f.value(ctx, m, "SELECT count(*) FROM writes"), "4")
 }
@@ -233,9 +262,12 @@ func TestAMoveIsRefusedBeforeItTouchesTheSource(t *testing.T) {
 		"extra column writes.x": {"ALTER TABLE @.writes ADD x int", "ALTER TABLE @.writes DROP x"},
 		"extra grant writes":    {"GRANT SELECT ON @.writes TO PUBLIC", "REVOKE SELECT ON @.writes FROM PUBLIC"},
 		"view report":           {"CREATE VIEW public.report AS TABLE @.writes", "DROP VIEW public.report"},
-		"extra grant writes.id": {"GRANT SELECT (id) ON @.writes TO PUBLIC", "REVOKE SELECT (id) ON @.writes FROM PUBLIC"},
-		"publication changes":   {"CREATE PUBLICATION changes FOR TABLE @.writes", "DROP PUBLICATION changes"},
-		"large objects":         {"INSERT INTO @.writes (blob) VALUES (lo_create(0))", "DELETE FROM @.writes"},
+		"extra grant writes.id": {
+			"GRANT SELECT (id) ON @.writes TO PUBLIC",
+			"REVOKE SELECT (id) ON @.writes FROM PUBLIC",
+		},
+		"publication changes": {"CREATE PUBLICATION changes FOR TABLE @.writes", "DROP PUBLICATION changes"},
+		"large objects":       {"INSERT INTO @.writes (blob) VALUES (lo_create(0))", "DELETE FROM @.writes"},
 	} {
 		f.in("acme", c[0])
 		f.fails(move("acme", farDatabase), tenantmig.ErrRefused, says)
@@ -247,8 +279,11 @@ func TestAMoveIsRefusedBeforeItTouchesTheSource(t *testing.T) {
 }
 
 // pausedMove starts a move and holds it at a step. finish lets it go on, and returns its error.
-func (f *fleet) pausedMove(ctx context.Context, m *tenantmig.Migrator, o tenantmig.MoveOptions, step string) (finish func() error) {
-	reached, resume := make(chan struct{}), make(chan struct{})
+func (f *fleet) pausedMove(
+	ctx context.Context, m *tenantmig.Migrator, o tenantmig.MoveOptions, step string,
+) (finish func() error) {
+	reached := make(chan struct{})
+	resume := make(chan struct{})
 	hold := sync.OnceFunc(func() {
 		close(reached)
 		select {
@@ -268,13 +303,17 @@ func (f *fleet) pausedMove(ctx context.Context, m *tenantmig.Migrator, o tenantm
 	case err := <-result:
 		f.t.Fatalf("the move ended before %s: %v", step, err)
 	}
-	return func() error { close(resume); return <-result }
+	return func() error {
+		close(resume)
+		return <-result
+	}
 }
 
 func TestAMoveExcludesOtherMaintenanceAndOutlivesItsCaller(t *testing.T) {
 	f, _, servers := twoServers(t)
 	f.seed(history(1), "acme", "other")
-	m, newer := f.open(history(1), servers), f.open(history(1).then(waitAtGate), servers)
+	m := f.open(history(1), servers)
+	newer := f.open(history(1).then(waitAtGate), servers)
 	rollout := f.up(newer, tenantmig.Rollout{Tenants: []string{"other"}})
 	f.awaitGate(1)
 	f.fails(second(m.Tenants().Move(f.ctx, "acme", farSchema)), tenantmig.ErrMaintenance, "rollout")
@@ -306,7 +345,8 @@ func TestTheFenceHoldsAgainstAStaleCacheAndDrainsTransactions(t *testing.T) {
 	deaf := f.open(history(1), servers, func(c *tenantmig.Config) { c.DatabaseURL, c.DirectURL = f.URL, proxy.URL })
 	ctx := f.as(deaf, "acme")
 	// One has written, and one has touched nothing yet. The third is not the library's.
-	writing, idle := must(deaf.DB().Begin(ctx)), must(deaf.DB().Begin(ctx))
+	writing := must(deaf.DB().Begin(ctx))
+	idle := must(deaf.DB().Begin(ctx))
 	defer writing.Rollback(ctx)
 	defer idle.Rollback(ctx)
 	must(writing.Exec(ctx, "INSERT INTO writes (token) VALUES ('in flight')"))
@@ -316,7 +356,8 @@ func TestTheFenceHoldsAgainstAStaleCacheAndDrainsTransactions(t *testing.T) {
 
 	moved := background(t, func() error { return second(m.Tenants().Move(f.ctx, "acme", farSchema)) })
 	f.Await("SELECT count(*) = 1" + sessions + " AND wait_event = 'advisory'")
-	f.fails(second(deaf.DB().Exec(ctx, "INSERT INTO writes (token) VALUES ('too late'); SELECT 1")), tenantmig.ErrUnavailable)
+	f.fails(second(deaf.DB().Exec(ctx, "INSERT INTO writes (token) VALUES ('too late'); SELECT 1")),
+		tenantmig.ErrUnavailable)
 	f.ok(writing.Commit(ctx))
 	must(idle.Exec(ctx, "INSERT INTO writes (token) VALUES ('late')"))
 	f.ok(idle.Commit(ctx))
@@ -324,7 +365,8 @@ func TestTheFenceHoldsAgainstAStaleCacheAndDrainsTransactions(t *testing.T) {
 	f.fails(second(f.Pool.Exec(f.ctx, "INSERT INTO "+schema+".writes (token) VALUES ('too late')")), nil, "42P01")
 	f.ok(outsider.Commit(ctx))
 	f.ok(moved())
-	equal(t, f.value(f.as(m, "acme"), m, "SELECT string_agg(token, ',' ORDER BY id) FROM writes"), "in flight,by hand,late")
+	equal(t, f.value(f.as(m, "acme"), m, "SELECT string_agg(token, ',' ORDER BY id) FROM writes"),
+		"in flight,by hand,late")
 }
 
 func TestTheFenceEndsATransactionThatOutstaysIt(t *testing.T) {
@@ -347,8 +389,10 @@ CREATE MATERIALIZED VIEW mine AS SELECT count(*) AS n FROM notes WITH NO DATA;`)
 	f.ok(second(m.Tenants().Create(f.ctx, "acme", tenantmig.CreateOptions{Server: "default"})))
 	ctx := f.as(m, "acme")
 	for i, o := range []tenantmig.MoveOptions{{}, farDatabase, backHome} {
-		f.ok(second(m.DB().Exec(ctx, fmt.Sprintf(`INSERT INTO notes (folder) VALUES (0); REFRESH MATERIALIZED VIEW mine; TRUNCATE writes RESTART IDENTITY;
-			CREATE TABLE events_%d PARTITION OF events FOR VALUES IN (%[1]d); DROP TABLE IF EXISTS events_%d`, i+1, i))))
+		f.ok(second(m.DB().Exec(ctx, fmt.Sprintf(`INSERT INTO notes (folder) VALUES (0);
+			REFRESH MATERIALIZED VIEW mine; TRUNCATE writes RESTART IDENTITY;
+			CREATE TABLE events_%d PARTITION OF events FOR VALUES IN (%[1]d);
+			DROP TABLE IF EXISTS events_%d`, i+1, i))))
 		f.ok(second(m.Tenants().Move(f.ctx, "acme", o)))
 		equal(t, f.value(ctx, m, "SELECT n FROM mine"), fmt.Sprint(i+1))
 		equal(t, f.value(ctx, m, "SELECT current_setting('timezone') = 'Asia/Tokyo'"), fmt.Sprint(o.Server != "far"))
@@ -359,7 +403,8 @@ func TestAWrongServerIsNotTakenAtItsWord(t *testing.T) {
 	f, far, servers := twoServers(t)
 	m := f.open(history(1), servers)
 	f.ok(second(m.Tenants().Create(f.ctx, "acme", tenantmig.CreateOptions{Server: "far"})))
-	f.fails(f.connect(nil, serverAt(f.URL)).Tenants().Delete(f.ctx, "acme"), tenantmig.ErrRefused, "check that server's URL")
+	f.fails(f.connect(nil, serverAt(f.URL)).Tenants().Delete(f.ctx, "acme"),
+		tenantmig.ErrRefused, "check that server's URL")
 
 	far.Exec("CREATE DATABASE " + far.Name + "_latin TEMPLATE template0 ENCODING 'LATIN1' LOCALE 'C'")
 	latin := f.connect(history(1), serverAt(strings.Replace(far.URL, "/"+far.Name+"?", "/"+far.Name+"_latin?", 1)))
@@ -380,7 +425,8 @@ func TestACopyThatDiffersIsNeverFlipped(t *testing.T) {
 		copy(p, strings.Replace(string(p), "canary", "canard", 1))
 		return false
 	})
-	f.fails(second(m.Tenants().Move(f.ctx, "acme", farDatabase)), nil, "was undone", "verify table writes", "the copy differs")
+	f.fails(second(m.Tenants().Move(f.ctx, "acme", farDatabase)),
+		nil, "was undone", "verify table writes", "the copy differs")
 	equal(t, fmt.Sprint(get(m, "acme"), made(f.DB), made(far)), "200 11 0")
 	contains(t, must(m.Tenants().Get(f.ctx, "acme")).Move.Error, "the copy differs")
 	f.ok(second(f.open(history(1), servers).Tenants().Move(f.ctx, "acme", farDatabase)))
@@ -409,7 +455,10 @@ func TestAMoverThatWasTakenForDeadChangesNothing(t *testing.T) {
 func TestEveryAcknowledgedWriteSurvivesMovesKilledAtEveryStep(t *testing.T) {
 	f, far, _ := twoServers(t)
 	f.seed(history(1), "acme")
-	spec := instance.Spec{Servers: map[string]tenantmig.Server{"far": {URL: far.URL}}, LockTimeout: 500 * time.Millisecond}
+	spec := instance.Spec{
+		Servers:     map[string]tenantmig.Server{"far": {URL: far.URL}},
+		LockTimeout: 500 * time.Millisecond,
+	}
 	writers := []*instance.Process{f.start(history(1), spec), f.start(history(1), spec)}
 	var mu sync.Mutex
 	var acknowledged []string
@@ -433,12 +482,21 @@ func TestEveryAcknowledgedWriteSurvivesMovesKilledAtEveryStep(t *testing.T) {
 		})
 	}
 	awaitWrites := func() {
-		count := func() int { mu.Lock(); defer mu.Unlock(); return len(acknowledged) }
+		count := func() int {
+			mu.Lock()
+			defer mu.Unlock()
+			return len(acknowledged)
+		}
 		before := count()
 		f.eventually("more writes", func() bool { return count() > before+10 })
 	}
-	places := []string{"server=far&isolation=database", "server=default&isolation=schema", "server=far&isolation=schema"}
-	for i, step := range []string{"preparing", "copying", "copying writes", "verifying", "verifying writes", "dropping"} {
+	places := []string{
+		"server=far&isolation=database",
+		"server=default&isolation=schema",
+		"server=far&isolation=schema",
+	}
+	steps := []string{"preparing", "copying", "copying writes", "verifying", "verifying writes", "dropping"}
+	for i, step := range steps {
 		awaitWrites()
 		path := "/move?id=acme&" + places[i%len(places)]
 		spec.HangAt = step
@@ -447,7 +505,10 @@ func TestEveryAcknowledgedWriteSurvivesMovesKilledAtEveryStep(t *testing.T) {
 		equal(t, mover.Line(), "hanging")
 		f.ok(mover.Kill())
 		writers[0].Freeze()
-		f.eventually("a second move to finish", func() bool { status, _ := writers[1].Call(f.ctx, "", path); return status == 200 })
+		f.eventually("a second move to finish", func() bool {
+			status, _ := writers[1].Call(f.ctx, "", path)
+			return status == 200
+		})
 		writers[0].Thaw()
 	}
 	awaitWrites()
@@ -455,7 +516,9 @@ func TestEveryAcknowledgedWriteSurvivesMovesKilledAtEveryStep(t *testing.T) {
 	all.Wait()
 
 	m := f.open(history(1), serverAt(far.URL))
-	equal(t, f.value(f.as(m, "acme"), m, "SELECT (count(*) FILTER (WHERE token = ANY ($1)), count(*) - count(DISTINCT token)) FROM writes", acknowledged),
+	const keptAndDoubled = "SELECT (count(*) FILTER (WHERE token = ANY ($1)), count(*) - count(DISTINCT token)) " +
+		"FROM writes"
+	equal(t, f.value(f.as(m, "acme"), m, keptAndDoubled, acknowledged),
 		fmt.Sprintf("(%d,0)", len(acknowledged)))
 	equal(t, fmt.Sprint(made(f.DB), made(far), f.text("SELECT count(*) FROM global.tenant")), "0 11")
 }

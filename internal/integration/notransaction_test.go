@@ -27,10 +27,12 @@ func TestAConcurrentIndexOutwaitsAnotherTenantsSnapshot(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(1), "acme", "other")
 	snapshot := f.Begin(oldSnapshot + f.schema("other") + ".writes")
-	next := history(1).with("2_index.sql", noTx+"CREATE INDEX CONCURRENTLY by_token ON writes (token);\nINSERT INTO applied VALUES (2);")
+	next := history(1).with("2_index.sql", noTx+"CREATE INDEX CONCURRENTLY by_token ON writes (token);\n"+
+		"INSERT INTO applied VALUES (2);")
 	m := f.open(next, func(c *tenantmig.Config) { c.LockTimeout = 50 * time.Millisecond })
 	answer := background(t, func() string { return get(m, "acme") })
-	f.Await("SELECT count(*) > 0" + sessions + " AND wait_event = 'virtualxid' AND query_start < now() - interval '500 ms'")
+	f.Await("SELECT count(*) > 0" + sessions +
+		" AND wait_event = 'virtualxid' AND query_start < now() - interval '500 ms'")
 	f.ok(snapshot.Rollback(f.ctx))
 	equal(t, answer(), "200 2")
 	equal(t, f.indexes("acme")+f.text("SELECT claims FROM global.tenant WHERE id = 'acme'"), "by_token,writes_pkey2")
@@ -63,8 +65,10 @@ func TestAUniqueIndexThatFailsLeavesNothingInvalid(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(1), "acme")
 	f.in("acme", "INSERT INTO @.writes (token) VALUES ('x'), ('x')")
-	file := noTx + "INSERT INTO applied VALUES (2);\nCREATE UNIQUE INDEX CONCURRENTLY IF NOT EXISTS by_token ON writes (token"
-	f.fails(second(f.open(history(1).with("2_index.sql", file+");")).Ensure(f.ctx, "acme")), tenantmig.ErrMigrationFailed, "2_index.sql:4", "23505")
+	file := noTx + "INSERT INTO applied VALUES (2);\n" +
+		"CREATE UNIQUE INDEX CONCURRENTLY IF NOT EXISTS by_token ON writes (token"
+	f.fails(second(f.open(history(1).with("2_index.sql", file+");")).Ensure(f.ctx, "acme")),
+		tenantmig.ErrMigrationFailed, "2_index.sql:4", "23505")
 	equal(t, f.indexes("acme"), "writes_pkey")
 	equal(t, get(f.open(history(1).with("2_index.sql", file+", id);")), "acme"), "200 2")
 	f.at(2, "acme")
@@ -73,7 +77,8 @@ func TestAUniqueIndexThatFailsLeavesNothingInvalid(t *testing.T) {
 func TestAHalfAppliedFileResumesWithItsSettings(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(1), "acme")
-	m := f.open(history(1).with("2_bare.sql", noTx+"SET app.note = 'kept';\nINSERT INTO applied VALUES (2);\nVACUUM writes;\n"+hangOnce+
+	m := f.open(history(1).with("2_bare.sql", noTx+"SET app.note = 'kept';\n"+
+		"INSERT INTO applied VALUES (2);\nVACUUM writes;\n"+hangOnce+
 		"\nINSERT INTO writes (token) VALUES (current_setting('app.note'));"))
 	answer := background(t, func() string { return get(m, "acme") })
 	f.awaitHang()
@@ -86,12 +91,14 @@ func TestAHalfAppliedFileResumesWithItsSettings(t *testing.T) {
 func TestAStatementInDoubtIsNeverRunAgainBlindly(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(1), "acme")
-	m := f.open(history(1).with("2_batches.sql", noTx+"SELECT 1;\n-- +goose StatementBegin\nDO $$ BEGIN INSERT INTO applied VALUES (2); COMMIT; "+
+	m := f.open(history(1).with("2_batches.sql", noTx+"SELECT 1;\n-- +goose StatementBegin\n"+
+		"DO $$ BEGIN INSERT INTO applied VALUES (2); COMMIT; "+
 		"PERFORM pg_sleep(3600); END $$;\n-- +goose StatementEnd\nINSERT INTO writes (token) VALUES ('last');"))
 	result := background(t, func() error { return second(m.Ensure(f.ctx, "acme")) })
 	f.awaitHang()
 	f.endSessions()
-	f.fails(result(), tenantmig.ErrMigrationFailed, "2_batches.sql:5", "DO $$ BEGIN INSERT", "may have taken effect", "--at 2", "--at 3")
+	f.fails(result(), tenantmig.ErrMigrationFailed,
+		"2_batches.sql:5", "DO $$ BEGIN INSERT", "may have taken effect", "--at 2", "--at 3")
 
 	f.ok(second(m.Fleet().Retry(f.ctx, "acme")))
 	f.fails(second(m.Ensure(f.ctx, "acme")), tenantmig.ErrMigrationFailed, "may have taken effect")
@@ -107,12 +114,15 @@ func TestAHalfAppliedFileDoesNotResumeOnOtherTextOrWithoutItsSession(t *testing.
 	f.seed(history(1), "changed", "temporary")
 	failing := noTx + "INSERT INTO applied VALUES (2);\nSELECT 1/0;"
 	equal(t, get(f.open(history(1).with("2_a.sql", failing)), "changed"), "503 tenant_migration_failed")
-	f.fails(second(f.open(history(2)).Ensure(f.ctx, "changed")), tenantmig.ErrMigrationFailed, "changed in the part that already ran")
+	f.fails(second(f.open(history(2)).Ensure(f.ctx, "changed")),
+		tenantmig.ErrMigrationFailed, "changed in the part that already ran")
 	equal(t, f.text("SELECT array_agg(v) FROM "+f.schema("changed")+".applied"), "{1,2}")
 
 	shadow := noTx + "CREATE TEMP TABLE writes (id int);\n"
-	equal(t, get(f.open(history(1).with("2_a.sql", shadow+"SELECT 1/0;\nDROP TABLE writes;")), "temporary"), "503 tenant_migration_failed")
-	f.fails(second(f.open(history(1).with("2_a.sql", shadow+"SELECT 1;\nDROP TABLE writes;")).Ensure(f.ctx, "temporary")), tenantmig.ErrMigrationFailed, "temporary objects")
+	divides := history(1).with("2_a.sql", shadow+"SELECT 1/0;\nDROP TABLE writes;")
+	equal(t, get(f.open(divides), "temporary"), "503 tenant_migration_failed")
+	corrected := history(1).with("2_a.sql", shadow+"SELECT 1;\nDROP TABLE writes;")
+	f.fails(second(f.open(corrected).Ensure(f.ctx, "temporary")), tenantmig.ErrMigrationFailed, "temporary objects")
 	equal(t, f.indexes("temporary"), "writes_pkey")
 }
 
@@ -121,12 +131,13 @@ func TestAGoMigrationOutsideATransactionIsInDoubtOnceItFails(t *testing.T) {
 	f.seed(history(1), "acme")
 	runs := 0
 	m := f.open(history(1), func(c *tenantmig.Config) {
-		c.GoMigrations = []*goose.Migration{goose.NewGoMigration(2, &goose.GoFunc{RunDB: func(ctx context.Context, db *sql.DB) error {
-			if runs++; runs == 1 {
+		c.GoMigrations = []*goose.Migration{goDB(2, func(ctx context.Context, db *sql.DB) error {
+			runs++
+			if runs == 1 {
 				return errors.New("half-way")
 			}
 			return second(db.ExecContext(ctx, "INSERT INTO applied VALUES ($1)", 2))
-		}}, nil)}
+		})}
 	})
 	f.fails(second(m.Ensure(f.ctx, "acme")), tenantmig.ErrMigrationFailed, "half-way", "--at 1")
 	f.ok(m.Fleet().RetryAt(f.ctx, "acme", 1))

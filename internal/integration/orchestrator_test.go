@@ -16,7 +16,10 @@ func TestOrchestratorsShareTheFleetWithoutColliding(t *testing.T) {
 	tries := proxy.Count(func(p []byte) bool { return bytes.Contains(p, []byte("tenant_claim")) })
 	var instances []*tenantmig.Migrator
 	for range 3 {
-		instances = append(instances, f.open(history(6), func(c *tenantmig.Config) { c.DatabaseURL, c.Workers = proxy.URL, 2 }))
+		instances = append(instances, f.open(history(6), func(c *tenantmig.Config) {
+			c.DatabaseURL = proxy.URL
+			c.Workers = 2
+		}))
 	}
 	equal(t, f.text("SELECT max(schema_version) FROM global.tenant"), "1") // nothing happens without Run
 	for _, m := range instances {
@@ -33,9 +36,13 @@ func TestOrchestratorsShareTheFleetWithoutColliding(t *testing.T) {
 func TestTheOrchestratorPausesBetweenTenants(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(1), tenants(4)...)
-	f.run(f.open(history(2), func(c *tenantmig.Config) { c.DelayBetween, c.DelayJitter = 400*time.Millisecond, 100*time.Millisecond }))
+	f.run(f.open(history(2), func(c *tenantmig.Config) {
+		c.DelayBetween = 400 * time.Millisecond
+		c.DelayJitter = 100 * time.Millisecond
+	}))
 	f.awaitAll(2)
-	equal(t, f.text("SELECT bool_and(gap >= '300 ms') FROM (SELECT claimed_at - lag(migrated_at) OVER (ORDER BY claimed_at) AS gap FROM global.tenant) g"), "true")
+	equal(t, f.text("SELECT bool_and(gap >= '300 ms') "+
+		"FROM (SELECT claimed_at - lag(migrated_at) OVER (ORDER BY claimed_at) AS gap FROM global.tenant) g"), "true")
 }
 
 func TestTheOrchestratorYieldsToRequests(t *testing.T) {
@@ -48,7 +55,8 @@ func TestTheOrchestratorYieldsToRequests(t *testing.T) {
 	f.run(m)
 	// It yields for a bounded time, so that one slow request cannot stop it for good.
 	f.awaitGate(2)
-	equal(t, f.text("SELECT claimed_at > $1::timestamptz + '4 s' FROM global.tenant WHERE id = 'idle'", started), "true")
+	equal(t, f.text("SELECT claimed_at > $1::timestamptz + '4 s' FROM global.tenant WHERE id = 'idle'", started),
+		"true")
 	f.openGate()
 	equal(t, answer(), "200 2")
 }

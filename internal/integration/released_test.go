@@ -32,7 +32,8 @@ func TestEveryReleasedFormatOpens(t *testing.T) {
 		t.Run(fmt.Sprint(format), func(t *testing.T) {
 			f := newFleet(t)
 			released := f.restore(format)
-			f.fails(f.openError(released.with("2_step.sql", released["2_step.sql"]+"SELECT 1;")), nil, "2_step.sql was edited")
+			f.fails(f.openError(released.with("2_step.sql", released["2_step.sql"]+"SELECT 1;")),
+				nil, "2_step.sql was edited")
 
 			m := f.open(released.with("3_step.sql", up+"INSERT INTO applied VALUES (3);"))
 			acme := must(m.Tenants().Get(f.ctx, "acme"))

@@ -31,7 +31,11 @@ func TestUpRunsAHundredWorkersAndNoMore(t *testing.T) {
 	f.fails(f.up(f.open(next), tenantmig.Rollout{Workers: 100})(), tenantmig.ErrRefused, "Config.MaxConns")
 	gate := f.Begin("SELECT pg_advisory_xact_lock(7)")
 	most := f.peak("SELECT count(*) FROM global.tenant WHERE state = 'Migrating'")
-	done := f.up(f.open(next, func(c *tenantmig.Config) { c.MaxConns, c.LockTimeout = 200, time.Minute }), tenantmig.Rollout{Workers: 100})
+	roomy := func(c *tenantmig.Config) {
+		c.MaxConns = 200
+		c.LockTimeout = time.Minute
+	}
+	done := f.up(f.open(next, roomy), tenantmig.Rollout{Workers: 100})
 	f.Await("SELECT count(*) = 100" + sessions + " AND wait_event = 'advisory'")
 	f.ok(gate.Rollback(f.ctx))
 	f.ok(done())
@@ -73,7 +77,8 @@ func TestTheConcurrencyDirectiveHoldsAcrossInstancesAndOutlivesOne(t *testing.T)
 	victim := f.start(next, instance.Spec{})
 	f.call(victim, "", "/up")
 	f.awaitGate(2)
-	a, b := f.up(f.open(next), tenantmig.Rollout{}), f.up(f.open(next), tenantmig.Rollout{})
+	a := f.up(f.open(next), tenantmig.Rollout{})
+	b := f.up(f.open(next), tenantmig.Rollout{})
 	f.Await("SELECT count(*) = 12 FROM global.tenant WHERE state = 'Migrating'")
 	f.awaitGate(2)
 	dead := f.text("SELECT array_agg(pid)" + sessions + " AND query LIKE '%DO $$%'")
@@ -101,7 +106,9 @@ func TestWavesGoInOrderSmallestFirstAfterTheSoak(t *testing.T) {
 	f.ok(f.connect(nil).Fleet().SetPolicy(f.ctx, tenantmig.Policy{MinFailures: 3, Soak: time.Second}))
 	f.ok(f.up(m, tenantmig.Rollout{Workers: 1})())
 	equal(t, f.order(), "canary small medium large last")
-	equal(t, f.text(`SELECT string_agg(id, ' ' ORDER BY wave) FROM (SELECT id, wave, claimed_at - lag(migrated_at) OVER (ORDER BY migrated_at) AS gap FROM global.tenant) g
+	equal(t, f.text(`SELECT string_agg(id, ' ' ORDER BY wave)
+		FROM (SELECT id, wave, claimed_at - lag(migrated_at) OVER (ORDER BY migrated_at) AS gap
+		FROM global.tenant) g
 		WHERE gap >= '1 s' AND id IN ('small', 'last')`), "small last")
 
 	measured := f.text("SELECT measured_at FROM global.tenant_control")
@@ -113,7 +120,8 @@ func TestWavesGoInOrderSmallestFirstAfterTheSoak(t *testing.T) {
 func TestWavesHoldBackgroundWorkOnly(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(1), "canary", "asked", "served")
-	m, lenient := f.open(history(2)), f.open(history(2), func(c *tenantmig.Config) { c.MinVersion = 1 })
+	m := f.open(history(2))
+	lenient := f.open(history(2), func(c *tenantmig.Config) { c.MinVersion = 1 })
 	f.ok(m.Tenants().SetWave(f.ctx, "canary", tenantmig.CanaryWave))
 	f.ok(m.Fleet().SetPolicy(f.ctx, tenantmig.Policy{MinFailures: 3, Soak: time.Hour}))
 	f.run(m)
@@ -129,7 +137,8 @@ func TestUpCanBeNarrowedOrPreviewed(t *testing.T) {
 	f.seed(history(1), "a", "b", "off")
 	m := f.open(history(4))
 	f.ok(m.Tenants().Suspend(f.ctx, "off"))
-	equal(t, fmt.Sprint(must(m.Fleet().Up(f.ctx, tenantmig.Rollout{To: 3, DryRun: true})).Planned), "[{a 1 [2_step.sql 3_step.sql]} {b 1 [2_step.sql 3_step.sql]}]")
+	equal(t, fmt.Sprint(must(m.Fleet().Up(f.ctx, tenantmig.Rollout{To: 3, DryRun: true})).Planned),
+		"[{a 1 [2_step.sql 3_step.sql]} {b 1 [2_step.sql 3_step.sql]}]")
 	f.at(1, "a", "b")
 	f.fails(f.up(m, tenantmig.Rollout{To: 9})(), tenantmig.ErrRefused, "no migration with version 9")
 	f.fails(f.up(m, tenantmig.Rollout{Tenants: []string{"typo"}})(), tenantmig.ErrNotFound)
@@ -145,8 +154,10 @@ func TestAFileThatIsBrokenForEveryoneTripsTheBreaker(t *testing.T) {
 	f.seed(history(1), tenants(60)...)
 	broken := history(1).then("SELECT 1/0;")
 	var events recorder
-	one, other := f.open(broken, events.hook), f.open(broken, events.hook)
-	a, b := f.up(one, tenantmig.Rollout{Workers: 2}), f.up(other, tenantmig.Rollout{Workers: 2})
+	one := f.open(broken, events.hook)
+	other := f.open(broken, events.hook)
+	a := f.up(one, tenantmig.Rollout{Workers: 2})
+	b := f.up(other, tenantmig.Rollout{Workers: 2})
 	f.fails(a(), tenantmig.ErrHalted, "2_step.sql")
 	f.fails(b(), tenantmig.ErrHalted)
 	failed := must(strconv.Atoi(f.failed()))
@@ -160,7 +171,8 @@ func TestAFileThatIsBrokenForEveryoneTripsTheBreaker(t *testing.T) {
 	// It survives a restart, and a build that only adds a file.
 	report, err := f.open(broken.then("")).Fleet().Up(f.ctx, tenantmig.Rollout{})
 	f.fails(err, tenantmig.ErrHalted)
-	equal(t, fmt.Sprint(len(report.Failures), report.Failures[0].Count, report.Failures[0].Cause.SQLState), fmt.Sprint(1, failed, "22012"))
+	equal(t, fmt.Sprint(len(report.Failures), report.Failures[0].Count, report.Failures[0].Cause.SQLState),
+		fmt.Sprint(1, failed, "22012"))
 	f.ok(f.up(f.open(history(2)), tenantmig.Rollout{})())
 	f.at(2, tenants(60)...)
 }
@@ -200,14 +212,16 @@ func TestAFewFailuresAmongManyDoNotTripButACanarysDoes(t *testing.T) {
 	equal(t, f.failed()+must(m.Fleet().Status(f.ctx)).Halted, "3")
 
 	f.ok(m.Tenants().SetWave(f.ctx, ids[9], tenantmig.CanaryWave))
-	f.fails(f.up(f.open(history(1).then("ALTER TABLE writes ADD c int;").then("SELECT 1/0;")), tenantmig.Rollout{})(), tenantmig.ErrHalted, `canary "t0009"`)
+	brokenAgain := history(1).then("ALTER TABLE writes ADD c int;").then("SELECT 1/0;")
+	f.fails(f.up(f.open(brokenAgain), tenantmig.Rollout{})(), tenantmig.ErrHalted, `canary "t0009"`)
 	equal(t, f.failed(), "4")
 }
 
 func TestAPauseStopsBothPaths(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(1), "midway", "behind")
-	m, tool := f.open(history(1).then(waitAtGate).then("")), f.connect(nil)
+	m := f.open(history(1).then(waitAtGate).then(""))
+	tool := f.connect(nil)
 	answer := background(t, func() string { return get(m, "midway") })
 	f.awaitGate(1)
 	f.ok(tool.Fleet().Pause(f.ctx))
@@ -225,7 +239,8 @@ func TestAColumnIsRenamedUnderTrafficFromTwoBuilds(t *testing.T) {
 	ids := tenants(6)
 	f.seed(history(1), ids...)
 	renamed := history(1).then(`ALTER TABLE writes ADD label text;
-CREATE FUNCTION mirror() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN NEW.label = coalesce(NEW.label, NEW.token); NEW.token = NEW.label; RETURN NEW; END';
+CREATE FUNCTION mirror() RETURNS trigger LANGUAGE plpgsql
+	AS 'BEGIN NEW.label = coalesce(NEW.label, NEW.token); NEW.token = NEW.label; RETURN NEW; END';
 CREATE TRIGGER mirror BEFORE INSERT ON writes FOR EACH ROW EXECUTE FUNCTION mirror();`).
 		then("UPDATE writes SET label = token WHERE label IS NULL;").
 		then("-- +tenantmig contract\nDROP FUNCTION mirror CASCADE;\nALTER TABLE writes DROP token;").then("")
@@ -237,7 +252,8 @@ CREATE TRIGGER mirror BEFORE INSERT ON writes FOR EACH ROW EXECUTE FUNCTION mirr
 			for i := 0; ctx.Err() == nil; i++ {
 				tenant, err := m.Ensure(f.ctx, ids[i%len(ids)])
 				if err == nil {
-					_, err = m.DB().Exec(tenantmig.NewContext(f.ctx, tenant), "INSERT INTO writes ("+column+") VALUES ($1) RETURNING *", "w")
+					_, err = m.DB().Exec(tenantmig.NewContext(f.ctx, tenant),
+						"INSERT INTO writes ("+column+") VALUES ($1) RETURNING *", "w")
 				}
 				if err != nil {
 					return err
@@ -261,7 +277,8 @@ CREATE TRIGGER mirror BEFORE INSERT ON writes FOR EACH ROW EXECUTE FUNCTION mirr
 	f.awaitAll(3)
 	report := must(m.Fleet().Up(f.ctx, tenantmig.Rollout{}))
 	contains(t, fmt.Sprint(report.Held), "4_step.sql waits", "(at version 1)")
-	contains(t, fmt.Sprint(must(m.Fleet().Status(f.ctx)).Waiting), f.text("SELECT min(name) FROM global.tenant_instance"))
+	contains(t, fmt.Sprint(must(m.Fleet().Status(f.ctx)).Waiting),
+		f.text("SELECT min(name) FROM global.tenant_instance"))
 	f.at(3, ids...)
 
 	stopOld()
@@ -288,7 +305,8 @@ func TestAKilledBuildStopsHoldingAContractFile(t *testing.T) {
 func TestDownRollsBackPausesAndTellsEveryCache(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(4), "a", "b", "off")
-	m, tool := f.open(history(4)), f.connect(history(4))
+	m := f.open(history(4))
+	tool := f.connect(history(4))
 	f.run(m)
 	f.ok(m.Tenants().Suspend(f.ctx, "off"))
 	equal(t, get(m, "a")+get(m, "b"), "200 4200 4")
@@ -313,8 +331,10 @@ func TestDownRefusesFirstIfAFileHasNoDown(t *testing.T) {
 	f := newFleet(t)
 	all := history(1).with("2_oneway.sql", up+"INSERT INTO applied VALUES (2);").then("")
 	f.seed(all, "acme")
-	f.fails(second(f.connect(all).Fleet().Down(f.ctx, tenantmig.Rollout{To: 1})), tenantmig.ErrRefused, "2_oneway.sql", "no Down")
-	f.fails(second(f.connect(history(1)).Fleet().Down(f.ctx, tenantmig.Rollout{To: 1})), tenantmig.ErrRefused, "no such file")
+	f.fails(second(f.connect(all).Fleet().Down(f.ctx, tenantmig.Rollout{To: 1})),
+		tenantmig.ErrRefused, "2_oneway.sql", "no Down")
+	f.fails(second(f.connect(history(1)).Fleet().Down(f.ctx, tenantmig.Rollout{To: 1})),
+		tenantmig.ErrRefused, "no such file")
 	f.at(3, "acme")
 	equal(t, f.text("SELECT paused FROM global.tenant_control"), "")
 }
@@ -340,9 +360,11 @@ func TestDownWaitsForAFileThatIsStillBeingApplied(t *testing.T) {
 	m := f.open(next)
 	background(t, func() string { return get(m, "acme") })
 	f.awaitGate(1)
-	tool, started := f.connect(next), make(chan struct{}, 8)
+	tool := f.connect(next)
+	started := make(chan struct{}, 8)
 	done := background(t, func() error {
-		return second(tool.Fleet().Down(f.ctx, tenantmig.Rollout{To: 1, Progress: func(tenantmig.Progress) { started <- struct{}{} }}))
+		progress := func(tenantmig.Progress) { started <- struct{}{} }
+		return second(tool.Fleet().Down(f.ctx, tenantmig.Rollout{To: 1, Progress: progress}))
 	})
 	<-started
 	f.openGate()
@@ -388,8 +410,11 @@ func TestStatusShowsWhoIsDoingWhat(t *testing.T) {
 
 	s := must(f.connect(nil).Fleet().Status(f.ctx))
 	equal(t, fmt.Sprint(s.Latest, s.Tenants, s.Behind, s.Counts),
-		"2 4 3 [{2 Ready active false false 1} {1 Ready active true false 1} {1 Migrating active true false 1} {1 Failed active true false 1}]")
-	equal(t, fmt.Sprint(s.Active[0].ID, s.Active[0].ClaimedBy != "", s.Failures[0].Tenants, s.Rate > 0 && s.TimeLeft > 0), "busytrue [bad] true")
+		"2 4 3 [{2 Ready active false false 1} {1 Ready active true false 1} "+
+			"{1 Migrating active true false 1} {1 Failed active true false 1}]")
+	hasEstimate := s.Rate > 0 && s.TimeLeft > 0
+	equal(t, fmt.Sprint(s.Active[0].ID, s.Active[0].ClaimedBy != "", s.Failures[0].Tenants, hasEstimate),
+		"busytrue [bad] true")
 	attempts := must(m.Tenants().Get(f.ctx, "bad")).Attempts
 	equal(t, fmt.Sprint(len(attempts), attempts[0].Outcome), "10failed")
 	f.openGate()
@@ -398,7 +423,8 @@ func TestStatusShowsWhoIsDoingWhat(t *testing.T) {
 func TestABadContractFileTakesDownNoTenant(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(1), tenants(8)...)
-	broken, old := history(1).then("-- +tenantmig contract\nSELECT 1/0;").then(""), f.open(history(1))
+	broken := history(1).then("-- +tenantmig contract\nSELECT 1/0;").then("")
+	old := f.open(history(1))
 	m := f.open(broken)
 	f.ok(old.Close())
 	f.fails(f.up(m, tenantmig.Rollout{Workers: 1})(), tenantmig.ErrHalted)
@@ -426,7 +452,8 @@ func TestAPauseStopsThoseThatWaitForASlot(t *testing.T) {
 	f.ok(m.Fleet().Pause(f.ctx))
 	f.openGate()
 	f.fails(ended(), tenantmig.ErrPaused)
-	equal(t, f.text("SELECT array_agg(schema_version ORDER BY schema_version) FROM global.tenant WHERE state IS NULL"), "{1,1,1,2}")
+	equal(t, f.text("SELECT array_agg(schema_version ORDER BY schema_version) FROM global.tenant WHERE state IS NULL"),
+		"{1,1,1,2}")
 }
 
 func TestAShortUpOutwaitsADeadBuild(t *testing.T) {
@@ -442,7 +469,8 @@ func TestTheBreakerCountsOnlyThoseThatTriedTheFailingFile(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(1), tenants(200)...)
 	// This error is of the class "object in use", which may also be a passing one.
-	m := f.open(history(2).then("CREATE TABLE c (w bigint REFERENCES writes INITIALLY DEFERRED);\nINSERT INTO c VALUES (1);\nALTER TABLE c ADD n int;"))
+	m := f.open(history(2).then("CREATE TABLE c (w bigint REFERENCES writes INITIALLY DEFERRED);\n" +
+		"INSERT INTO c VALUES (1);\nALTER TABLE c ADD n int;"))
 	f.ok(f.up(m, tenantmig.Rollout{To: 2})())
 	f.fails(f.up(m, tenantmig.Rollout{Workers: 1})(), tenantmig.ErrHalted, "3 of the 3")
 }

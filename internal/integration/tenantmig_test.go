@@ -12,6 +12,7 @@ import (
 	"github.com/pressly/goose/v3"
 
 	"github.com/tenantmig/tenantmig"
+	"github.com/tenantmig/tenantmig/internal/pgtest"
 )
 
 func TestOpenNamesTheRemedyForAWrongConfig(t *testing.T) {
@@ -36,7 +37,13 @@ func TestOpenNamesTheRemedyForAWrongConfig(t *testing.T) {
 func TestNoErrorShowsAPassword(t *testing.T) {
 	f := newFleet(t)
 	wrong := regexp.MustCompile(`:[^:@/]+@`).ReplaceAllString(f.URL, ":hunter2@")
-	for _, url := range []string{wrong, "postgres://u:hunter2@127.0.0.1:port/db", "postgres://u:hunter2%zz@127.0.0.1/db", "password=hunter2 port=x", "postgres://127.0.0.1:1/hunter2@x/db"} {
+	for _, url := range []string{
+		wrong,
+		"postgres://u:hunter2@127.0.0.1:port/db",
+		"postgres://u:hunter2%zz@127.0.0.1/db",
+		"password=hunter2 port=x",
+		"postgres://" + must(pgtest.FreeAddr()) + "/hunter2@x/db",
+	} {
 		err := f.openError(history(1), func(c *tenantmig.Config) { c.DatabaseURL = url })
 		if err == nil || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%s: %v", url, err)
@@ -61,7 +68,8 @@ func TestManyInstancesOpenAnEmptyDatabaseAtOnce(t *testing.T) {
 func TestANewerRegistryWorksUnlessItIsMarkedIncompatible(t *testing.T) {
 	f := newFleet(t)
 	f.seed(history(1), "acme")
-	f.Exec("INSERT INTO global.tenant_registry_version (version_id, is_applied) VALUES (99, true); ALTER TABLE global.tenant ADD COLUMN novel int")
+	f.Exec("INSERT INTO global.tenant_registry_version (version_id, is_applied) VALUES (99, true); " +
+		"ALTER TABLE global.tenant ADD COLUMN novel int")
 	equal(t, get(f.open(history(2)), "acme"), "200 2")
 	f.Exec("UPDATE global.tenant_control SET oldest_format = 99")
 	f.fails(f.openError(history(2)), nil, "upgrade tenantmig")
@@ -71,14 +79,17 @@ func TestTenantIDsAreOpaqueText(t *testing.T) {
 	f := newFleet(t)
 	long := strings.Repeat("x", 63)
 	ids := []string{
-		"9b2f6c1e-4a57-4d0b-8f3a-2c6e1d7b9a40", "Acme", "acme", "a-b", "a_b", `O'Reilly "Media"; DROP SCHEMA global --`, `back\slash $1 %s {a,b}`,
-		"Müller", "日本語🙂", long + "1", long + "2", strings.Repeat("é", tenantmig.MaxIDLength/2), "public", "global", "pg_catalog", "NULL",
+		"9b2f6c1e-4a57-4d0b-8f3a-2c6e1d7b9a40", "Acme", "acme", "a-b", "a_b",
+		`O'Reilly "Media"; DROP SCHEMA global --`, `back\slash $1 %s {a,b}`,
+		"Müller", "日本語🙂", long + "1", long + "2", strings.Repeat("é", tenantmig.MaxIDLength/2),
+		"public", "global", "pg_catalog", "NULL",
 	}
 	f.seed(history(1), ids...)
 	m := f.open(history(1).then("INSERT INTO writes (token) VALUES (current_setting('tenantmig.tenant_id'));"))
 	for _, id := range ids {
 		equal(t, get(m, id), "200 2")
-		equal(t, f.value(f.as(m, id), m, "SELECT string_agg(token, ',') FROM writes WHERE token = current_setting('app.current_tenant_id')"), id)
+		const own = "SELECT string_agg(token, ',') FROM writes WHERE token = current_setting('app.current_tenant_id')"
+		equal(t, f.value(f.as(m, id), m, own), id)
 	}
 	f.at(2, ids...)
 	for _, id := range []string{"", " acme", "a\x00b", "a\nb", "\xff", strings.Repeat("x", tenantmig.MaxIDLength+1)} {
@@ -122,11 +133,13 @@ func TestTheRootPackageImportsLittle(t *testing.T) {
 
 func TestASlowOrPanickingHookStallsNothing(t *testing.T) {
 	f := newFleet(t)
-	release, calls := make(chan struct{}), 0
+	release := make(chan struct{})
+	calls := 0
 	defer close(release)
 	m := f.open(history(2), func(c *tenantmig.Config) {
 		c.OnEvent = func(tenantmig.Event) {
-			if calls++; calls == 1 {
+			calls++
+			if calls == 1 {
 				panic("hook")
 			}
 			<-release

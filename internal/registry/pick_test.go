@@ -15,7 +15,8 @@ import (
 func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }
 
 func TestPickingAmongFiftyThousandRowsReadsFewPages(t *testing.T) {
-	db, ctx := pgtest.New(t), t.Context()
+	db := pgtest.New(t)
+	ctx := t.Context()
 	r := New(db.Pool, "global", time.Minute)
 	conn := stdlib.OpenDB(*db.Pool.Config().ConnConfig)
 	conn.SetMaxOpenConns(1)
@@ -24,11 +25,18 @@ func TestPickingAmongFiftyThousandRowsReadsFewPages(t *testing.T) {
 		t.Fatal(err)
 	}
 	db.Exec(`ALTER TABLE global.tenant SET (autovacuum_enabled = off);
-		INSERT INTO global.tenant (id, schema_name, set_id, size_class) SELECT i, i, (i % 2), i % 20 FROM generate_series(1, 50000) i`)
-	want := Want{Sets: []int64{0}, Keys: []string{"k"}, Statuses: []Status{Active, System}, Servers: []string{"default"}}
+		INSERT INTO global.tenant (id, schema_name, set_id, size_class)
+		SELECT i, i, (i % 2), i % 20 FROM generate_series(1, 50000) i`)
+	want := Want{
+		Sets:     []int64{0},
+		Keys:     []string{"k"},
+		Statuses: []Status{Active, System},
+		Servers:  []string{"default"},
+	}
 	for _, statistics := range []string{"SELECT", "ANALYZE global.tenant"} {
 		db.Exec(statistics)
-		rows, _ := db.Pool.Query(ctx, r.sql("EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) "+pickSQL), want.args(1, 4, []string{"2"})...)
+		explain := r.sql("EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) " + pickSQL)
+		rows, _ := db.Pool.Query(ctx, explain, want.args(1, 4, []string{"2"})...)
 		plans, err := pgx.CollectOneRow(rows, pgx.RowTo[[]struct {
 			Plan struct {
 				Hit  int     `json:"Shared Hit Blocks"`
