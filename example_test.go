@@ -1,27 +1,18 @@
 package tenantmig_test
 
 import (
+	"bytes"
 	"context"
+	"encoding/json"
 	"fmt"
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
-	"os"
-	"testing"
 	"testing/fstest"
 
 	"github.com/tenantmig/tenantmig"
 	"github.com/tenantmig/tenantmig/internal/pgtest"
 )
-
-func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
 
 // exampleConfig returns a configuration for an empty database, with one migration.
 func exampleConfig() tenantmig.Config {
@@ -30,6 +21,15 @@ func exampleConfig() tenantmig.Config {
 		Migrations:  fstest.MapFS{"1_orders.sql": {Data: []byte("-- +goose Up\nCREATE TABLE orders (item text);")}},
 		Logger:      slog.New(slog.DiscardHandler),
 	}
+}
+
+// indented spreads a JSON body over lines, and leaves any other as it is.
+func indented(body []byte) string {
+	var out bytes.Buffer
+	if json.Indent(&out, body, "", "  ") != nil {
+		return string(body)
+	}
+	return out.String()
 }
 
 func ExampleMigrator_Middleware() {
@@ -47,11 +47,17 @@ func ExampleMigrator_Middleware() {
 		w := httptest.NewRecorder()
 		r.Header.Set("X-Tenant-ID", id)
 		handler.ServeHTTP(w, r)
-		fmt.Print(w.Code, " ", w.Body)
+		fmt.Print(w.Code, " ", indented(w.Body.Bytes()))
 	}
 	// Output:
 	// 200 acme is at version 1
-	// 404 {"type":"about:blank","title":"Not Found","status":404,"code":"tenant_not_found","detail":"There is no such tenant."}
+	// 404 {
+	//   "type": "about:blank",
+	//   "title": "Not Found",
+	//   "status": 404,
+	//   "code": "tenant_not_found",
+	//   "detail": "There is no such tenant."
+	// }
 }
 
 func ExampleDB() {
@@ -83,7 +89,8 @@ func ExampleFleet_Up() {
 	old.Close()
 
 	// The next build has one more file.
-	config.Migrations.(fstest.MapFS)["2_note.sql"] = &fstest.MapFile{Data: []byte("-- +goose Up\nALTER TABLE orders ADD note text;")}
+	note := []byte("-- +goose Up\nALTER TABLE orders ADD note text;")
+	config.Migrations.(fstest.MapFS)["2_note.sql"] = &fstest.MapFile{Data: note}
 	m := must(tenantmig.Open(ctx, config))
 	defer m.Close()
 	fmt.Println("on demand:", must(m.Ensure(ctx, "acme")).Version)

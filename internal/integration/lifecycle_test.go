@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"strings"
 	"testing"
 	"time"
 
@@ -363,4 +364,26 @@ CREATE TABLE tags (folder int REFERENCES folders);`)
 	equal(t, get(f.open(migrations), "8"), "200 3")
 	f.in("8", "ALTER TABLE @.audit DISABLE ROW LEVEL SECURITY")
 	equal(t, f.text("SELECT array_agg(tenant_id) FROM "+f.schema("8")+".audit"), "{8}")
+}
+
+func TestTenantIDsAreOpaqueText(t *testing.T) {
+	f := newFleet(t)
+	long := strings.Repeat("x", 63)
+	ids := []string{
+		"9b2f6c1e-4a57-4d0b-8f3a-2c6e1d7b9a40", "Acme", "acme", "a-b", "a_b",
+		`O'Reilly "Media"; DROP SCHEMA global --`, `back\slash $1 %s {a,b}`,
+		"Müller", "日本語🙂", long + "1", long + "2", strings.Repeat("é", tenantmig.MaxIDLength/2),
+		"public", "global", "pg_catalog", "NULL",
+	}
+	f.seed(history(1), ids...)
+	m := f.open(history(1).then("INSERT INTO writes (token) VALUES (current_setting('tenantmig.tenant_id'));"))
+	for _, id := range ids {
+		equal(t, get(m, id), "200 2")
+		const own = "SELECT string_agg(token, ',') FROM writes WHERE token = current_setting('app.current_tenant_id')"
+		equal(t, f.value(f.as(m, id), m, own), id)
+	}
+	f.at(2, ids...)
+	for _, id := range []string{"", " acme", "a\x00b", "a\nb", "\xff", strings.Repeat("x", tenantmig.MaxIDLength+1)} {
+		f.fails(second(m.Tenants().Create(f.ctx, id)), tenantmig.ErrInvalidTenant)
+	}
 }

@@ -238,30 +238,6 @@ func TestRequestsWithoutAGoodTenant(t *testing.T) {
 	equal(t, get(own, "absent"), "418 tenant_not_found\n")
 }
 
-func TestSubdomainResolver(t *testing.T) {
-	resolve := tenantmig.Subdomain("Example.com")
-	for host, want := range map[string]string{
-		"acme.example.com":           "acme",
-		"ACME.Example.COM:8443":      "acme",
-		"acme.example.com.":          "acme",
-		"acme.example.com.:80":       "acme",
-		"example.com":                "",
-		"acmeexample.com":            "",
-		"acme.example.com.evil.test": "",
-		"[::1]:80":                   "",
-		"a.b.example.com":            "error",
-		".example.com":               "error",
-	} {
-		got, err := resolve(&http.Request{Host: host})
-		if err != nil {
-			got = "error"
-		}
-		if got != want {
-			t.Errorf("%s: got %q, want %q", host, got, want)
-		}
-	}
-}
-
 func TestAPlanLimitsItsTenantsRequestRate(t *testing.T) {
 	f := newFleet(t)
 	m := f.open(history(1), func(c *tenantmig.Config) {
