@@ -15,12 +15,15 @@ demo-page: ## the same, slowly, with the fleet page up until Ctrl-C
 	@go run ./examples/demo -stay
 
 test: ## every test, with a short chaos run
+	@scripts/test-deps
 	go test $(TESTFLAGS) ./...
 
 test-core: ## the root package and the integration tests on VERSIONS
+	@scripts/test-deps npm
 	scripts/test-matrix "$(VERSIONS)" $(TESTFLAGS) -skip 'TwoHundred|FiveThousand' . ./internal/integration
 
 test-matrix: ## every test on VERSIONS
+	@scripts/test-deps npm
 	scripts/test-matrix "$(VERSIONS)" $(TESTFLAGS) ./...
 
 lint:
