@@ -21,11 +21,24 @@ import (
 type app struct {
 	base tenantmig.Config
 
-	databaseURL, dir, globalDir, globalSchema, registrySchema, tenantColumn string
-	servers, extraDirs, sharedSchemas                                       []string
-	json, verbose, outOfOrder, tenantRoles                                  bool
-	lockTimeout, migrationTimeout                                           time.Duration
-	maxSchemas                                                              int
+	databaseURL    string
+	servers        []string
+	registrySchema string
+	globalSchema   string
+	sharedSchemas  []string
+	tenantColumn   string
+	tenantRoles    bool
+	maxSchemas     int
+
+	dir              string
+	globalDir        string
+	extraDirs        []string
+	outOfOrder       bool
+	lockTimeout      time.Duration
+	migrationTimeout time.Duration
+
+	json    bool
+	verbose bool
 }
 
 func (a *app) addFlags(root *cobra.Command) {
@@ -38,10 +51,13 @@ func (a *app) addFlags(root *cobra.Command) {
 	f.StringVar(&a.globalSchema, "global-schema", "", "`schema` of the global migrations (default \"public\")")
 	f.StringArrayVar(&a.extraDirs, "extra-dir", nil, "an extra set of migrations, as `NAME=FOLDER` (repeatable)")
 	f.StringVar(&a.registrySchema, "registry-schema", "", "`schema` of the registry (default \"global\")")
-	f.StringArrayVar(&a.sharedSchemas, "shared-schema", nil, "a `schema` that follows the tenant's on the search path (repeatable; default \"extensions\")")
-	f.StringVar(&a.tenantColumn, "tenant-column", "", "`column` with the tenant's ID in shared tables (default \"tenant_id\")")
+	f.StringArrayVar(&a.sharedSchemas, "shared-schema", nil,
+		"a `schema` that follows the tenant's on the search path (repeatable; default \"extensions\")")
+	f.StringVar(&a.tenantColumn, "tenant-column", "",
+		"`column` with the tenant's ID in shared tables (default \"tenant_id\")")
 	f.BoolVar(&a.tenantRoles, "tenant-roles", false, "give each new schema a role of its own")
-	f.IntVar(&a.maxSchemas, "max-schemas", 0, "cap on schemas in a shared database, with several servers (default 1000)")
+	f.IntVar(&a.maxSchemas, "max-schemas", 0,
+		"cap on schemas in a shared database, with several servers (default 1000)")
 	f.BoolVar(&a.outOfOrder, "allow-out-of-order", false, "apply files that were merged late")
 	f.DurationVar(&a.lockTimeout, "lock-timeout", 0, "how long DDL may queue for a table lock (default 2s)")
 	f.DurationVar(&a.migrationTimeout, "migration-timeout", 0, "bound on one file for one tenant (default 2m)")
@@ -67,8 +83,12 @@ type call struct {
 func (a *app) verb(use, help, examples string, args cobra.PositionalArgs, run func(*call) error) *cobra.Command {
 	short, _, _ := strings.Cut(help, "\n")
 	return &cobra.Command{
-		Use: use, Short: short, Long: help, Args: args, ValidArgsFunction: cobra.NoFileCompletions,
-		Example: "  tenantmig " + strings.ReplaceAll(examples, "\n", "\n  tenantmig "),
+		Use:               use,
+		Short:             short,
+		Long:              help,
+		Args:              args,
+		ValidArgsFunction: cobra.NoFileCompletions,
+		Example:           "  tenantmig " + strings.ReplaceAll(examples, "\n", "\n  tenantmig "),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			err := run(&call{app: a, cmd: cmd, ctx: cmd.Context(), args: args})
 			if err != nil && cmd.Context().Err() != nil {
@@ -110,64 +130,90 @@ func (c *call) open(need access) (*tenantmig.Migrator, error) {
 	if err != nil {
 		return nil, err
 	}
-	if need != registryOnly {
-		withFiles := config
-		if err = c.addFiles(&withFiles); err == nil && need == migrating {
-			return tenantmig.Open(c.ctx, withFiles)
-		}
-		var m *tenantmig.Migrator
-		if err == nil {
-			m, err = tenantmig.Connect(c.ctx, withFiles)
-		}
-		if err == nil || need != filesIfAny || c.dir != "" {
-			return m, err
-		}
+	if need == registryOnly {
+		return c.openWithoutFiles(config)
 	}
-	config.Migrations, config.GoMigrations = nil, nil
-	m, bareErr := tenantmig.Connect(c.ctx, config)
-	if bareErr == nil && err != nil && !errors.Is(err, fs.ErrNotExist) {
-		c.notef("Going on without the migrations: %s\n", err)
+	m, filesErr := c.openWithFiles(config, need)
+	filesOptional := need == filesIfAny && c.dir == ""
+	if filesErr == nil || !filesOptional {
+		return m, filesErr
 	}
-	return m, bareErr
+	m, err = c.openWithoutFiles(config)
+	if err == nil && !errors.Is(filesErr, fs.ErrNotExist) {
+		c.notef("Going on without the migrations: %s\n", filesErr)
+	}
+	return m, err
+}
+
+func (c *call) openWithFiles(config tenantmig.Config, need access) (*tenantmig.Migrator, error) {
+	if err := c.addFiles(&config); err != nil {
+		return nil, err
+	}
+	if need == migrating {
+		return tenantmig.Open(c.ctx, config)
+	}
+	return tenantmig.Connect(c.ctx, config)
+}
+
+func (c *call) openWithoutFiles(config tenantmig.Config) (*tenantmig.Migrator, error) {
+	config.Migrations = nil
+	config.GoMigrations = nil
+	return tenantmig.Connect(c.ctx, config)
 }
 
 func (c *call) config() (tenantmig.Config, error) {
 	config := c.base
 	if c.databaseURL != "" {
-		config.DatabaseURL, config.DirectURL = c.databaseURL, ""
+		config.DatabaseURL = c.databaseURL
+		config.DirectURL = ""
 	}
 	config.DatabaseURL = cmp.Or(config.DatabaseURL, os.Getenv("DATABASE_URL"))
-	config.RegistrySchema, config.GlobalSchema = cmp.Or(c.registrySchema, config.RegistrySchema), cmp.Or(c.globalSchema, config.GlobalSchema)
-	config.LockTimeout, config.MigrationTimeout = cmp.Or(c.lockTimeout, config.LockTimeout), cmp.Or(c.migrationTimeout, config.MigrationTimeout)
-	config.TenantColumn, config.MaxSchemas = cmp.Or(c.tenantColumn, config.TenantColumn), cmp.Or(c.maxSchemas, config.MaxSchemas)
-	config.AllowOutOfOrder, config.TenantRoles = config.AllowOutOfOrder || c.outOfOrder, config.TenantRoles || c.tenantRoles
+	if config.DatabaseURL == "" {
+		return config, usagef("no database: pass --database-url, or set DATABASE_URL")
+	}
+	config.RegistrySchema = cmp.Or(c.registrySchema, config.RegistrySchema)
+	config.GlobalSchema = cmp.Or(c.globalSchema, config.GlobalSchema)
+	config.LockTimeout = cmp.Or(c.lockTimeout, config.LockTimeout)
+	config.MigrationTimeout = cmp.Or(c.migrationTimeout, config.MigrationTimeout)
+	config.TenantColumn = cmp.Or(c.tenantColumn, config.TenantColumn)
+	config.MaxSchemas = cmp.Or(c.maxSchemas, config.MaxSchemas)
+	config.AllowOutOfOrder = config.AllowOutOfOrder || c.outOfOrder
+	config.TenantRoles = config.TenantRoles || c.tenantRoles
 	if c.workers > cmp.Or(config.MaxConns, 50)/2 {
 		config.MaxConns = 2 * c.workers
-	}
-	config.OnEvent = func(e tenantmig.Event) {
-		if c.onRetry != nil && e.Kind == tenantmig.EventRetry {
-			c.onRetry(e)
-		}
-		if c.base.OnEvent != nil {
-			c.base.OnEvent(e)
-		}
 	}
 	if len(c.sharedSchemas) > 0 {
 		config.SharedSchemas = c.sharedSchemas
 	}
-	if config.Logger = slog.New(slog.DiscardHandler); c.verbose {
-		config.Logger = slog.New(slog.NewTextHandler(c.cmd.ErrOrStderr(), &slog.HandlerOptions{Level: slog.LevelDebug}))
-	}
+	config.OnEvent = c.onEvent
+	config.Logger = c.logger()
+
 	servers, err := pairs("--server-url", c.servers)
+	if err != nil {
+		return config, err
+	}
 	config.Servers = map[string]tenantmig.Server{}
 	maps.Copy(config.Servers, c.base.Servers)
 	for name, url := range servers {
 		config.Servers[name] = tenantmig.Server{URL: url}
 	}
-	if config.DatabaseURL == "" {
-		err = usagef("no database: pass --database-url, or set DATABASE_URL")
+	return config, nil
+}
+
+func (c *call) onEvent(e tenantmig.Event) {
+	if c.onRetry != nil && e.Kind == tenantmig.EventRetry {
+		c.onRetry(e)
 	}
-	return config, err
+	if c.base.OnEvent != nil {
+		c.base.OnEvent(e)
+	}
+}
+
+func (c *call) logger() *slog.Logger {
+	if !c.verbose {
+		return slog.New(slog.DiscardHandler)
+	}
+	return slog.New(slog.NewTextHandler(c.cmd.ErrOrStderr(), &slog.HandlerOptions{Level: slog.LevelDebug}))
 }
 
 // pairs reads NAME=VALUE flags. Its error does not quote them, as they may hold a password.
@@ -175,7 +221,9 @@ func pairs(flag string, values []string) (map[string]string, error) {
 	named := map[string]string{}
 	for _, pair := range values {
 		name, value, ok := strings.Cut(pair, "=")
-		if _, twice := named[name]; !ok || name == "" || twice || strings.ContainsAny(name, "/@ ") {
+		_, twice := named[name]
+		validName := name != "" && !strings.ContainsAny(name, "/@ ")
+		if !ok || !validName || twice {
 			return nil, usagef("%s takes NAME=VALUE, with each name once", flag)
 		}
 		named[name] = value
@@ -185,26 +233,38 @@ func pairs(flag string, values []string) (map[string]string, error) {
 
 func (c *call) folder() string { return cmp.Or(c.dir, "migrations") }
 
+// usesFolder reports whether the migrations come from a folder, and not from the program that mounts the command.
+func (c *call) usesFolder() bool {
+	hasOwn := c.base.Migrations != nil || c.base.GoMigrations != nil
+	return c.dir != "" || !hasOwn
+}
+
 func (c *call) addFiles(config *tenantmig.Config) (err error) {
-	if c.dir != "" || config.Migrations == nil && config.GoMigrations == nil {
-		if config.Migrations, err = dirFS(c.folder()); err != nil {
+	if c.usesFolder() {
+		config.Migrations, err = dirFS(c.folder())
+		if err != nil {
 			return fmt.Errorf("%w; name the migrations' folder with --dir, or start one with `tenantmig new NAME`", err)
 		}
 	}
 	if c.globalDir != "" {
-		if config.GlobalMigrations, err = dirFS(c.globalDir); err != nil {
+		config.GlobalMigrations, err = dirFS(c.globalDir)
+		if err != nil {
 			return err
 		}
 	}
 	extras, err := pairs("--extra-dir", c.extraDirs)
+	if err != nil {
+		return err
+	}
 	config.ExtraMigrations = map[string]fs.FS{}
 	maps.Copy(config.ExtraMigrations, c.base.ExtraMigrations)
 	for name, dir := range extras {
-		if config.ExtraMigrations[name], err = dirFS(dir); err != nil {
+		config.ExtraMigrations[name], err = dirFS(dir)
+		if err != nil {
 			return err
 		}
 	}
-	return err
+	return nil
 }
 
 func dirFS(dir string) (fs.FS, error) {

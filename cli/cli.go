@@ -18,6 +18,13 @@ import (
 	"github.com/tenantmig/tenantmig"
 )
 
+const (
+	exitDone   = 0
+	exitFailed = 1
+	exitUsage  = 2
+	exitHalted = 3
+)
+
 // Main runs the command with the given arguments, and returns its exit code.
 // Flags override base. The first Ctrl-C stops cleanly, and a second at once.
 func Main(base tenantmig.Config, args []string) int {
@@ -29,9 +36,9 @@ func Main(base tenantmig.Config, args []string) int {
 	cmd, err := root.ExecuteContextC(ctx)
 	code := ExitCode(err)
 	if err != nil {
-		fmt.Fprintln(os.Stderr, "Error:", printable(strings.TrimPrefix(err.Error(), "tenantmig: "), true))
+		fmt.Fprintln(os.Stderr, "Error:", printableLines(strings.TrimPrefix(err.Error(), "tenantmig: ")))
 	}
-	if code == 2 {
+	if code == exitUsage {
 		fmt.Fprintf(os.Stderr, "Run '%s --help' for usage.\n", cmd.CommandPath())
 	}
 	return code
@@ -43,13 +50,13 @@ func ExitCode(err error) int {
 	_, misused := errors.AsType[usageError](err)
 	switch {
 	case err == nil:
-		return 0
+		return exitDone
 	case misused || !ran:
-		return 2
+		return exitUsage
 	case errors.Is(err, tenantmig.ErrHalted):
-		return 3
+		return exitHalted
 	}
-	return 1
+	return exitFailed
 }
 
 // runError is an error from a verb itself. Any other comes from parsing the command line.
@@ -69,28 +76,34 @@ func New(base tenantmig.Config) *cobra.Command {
 		Short: "Keep every tenant's PostgreSQL schema migrated",
 		Long: "tenantmig keeps every tenant's PostgreSQL schema migrated.\n\n" +
 			"Exit codes: 0 done, 1 failed or refused, 2 usage, 3 rollout halted.",
-		Example: "  export DATABASE_URL=postgres://app@localhost/app\n  tenantmig new create_orders   # write your SQL in that file before you go on\n  tenantmig create acme globex\n  tenantmig up\n  tenantmig status",
-		Version: version(), SilenceUsage: true, SilenceErrors: true,
+		Example: "  export DATABASE_URL=postgres://app@localhost/app\n" +
+			"  tenantmig new create_orders   # write your SQL in that file before you go on\n" +
+			"  tenantmig create acme globex\n" +
+			"  tenantmig up\n" +
+			"  tenantmig status",
+		Version:       version(),
+		SilenceUsage:  true,
+		SilenceErrors: true,
 	}
 	a.addFlags(root)
-	for _, group := range []struct {
-		title string
-		verbs []*cobra.Command
-	}{
-		{"Tenants:", []*cobra.Command{a.create(), a.adopt(), a.list(), a.set(), a.suspend(), a.unsuspend(), a.move(), a.delete()}},
-		{"Rollouts:", []*cobra.Command{a.up(), a.down(), a.status(), a.pause(), a.resume(), a.retry(), a.repair(), a.policy(), a.serve()}},
-		{"Migration files:", []*cobra.Command{a.newFile(), a.check(), a.drift(), a.snapshot(), a.importer()}},
-	} {
-		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})
-		for _, verb := range group.verbs {
-			verb.GroupID = group.title
-			root.AddCommand(verb)
-		}
-	}
+	addGroup(root, "Tenants:",
+		a.create(), a.adopt(), a.list(), a.set(), a.suspend(), a.unsuspend(), a.move(), a.delete())
+	addGroup(root, "Rollouts:",
+		a.up(), a.down(), a.status(), a.pause(), a.resume(), a.retry(), a.repair(), a.policy(), a.serve())
+	addGroup(root, "Migration files:",
+		a.newFile(), a.check(), a.drift(), a.snapshot(), a.importer())
 	root.AddCommand(a.verb("version", "Print the version", "version", cobra.NoArgs, func(c *call) error {
 		return c.report(map[string]string{"version": version()}, func() { c.printf("tenantmig %s\n", version()) })
 	}))
 	return root
+}
+
+func addGroup(root *cobra.Command, title string, verbs ...*cobra.Command) {
+	root.AddGroup(&cobra.Group{ID: title, Title: title})
+	for _, verb := range verbs {
+		verb.GroupID = title
+		root.AddCommand(verb)
+	}
 }
 
 func version() string {

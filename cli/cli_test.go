@@ -3,7 +3,6 @@ package cli_test
 import (
 	"bufio"
 	"encoding/json"
-	"errors"
 	"net/http"
 	"os"
 	"os/exec"
@@ -39,7 +38,10 @@ func newShell(t *testing.T) *shell {
 func (s *shell) write(name, text string) {
 	s.t.Helper()
 	path := filepath.Join(s.dir, name)
-	if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o755), os.WriteFile(path, []byte(text), 0o644)); err != nil {
+	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
+		s.t.Fatal(err)
+	}
+	if err := os.WriteFile(path, []byte(text), 0o644); err != nil {
 		s.t.Fatal(err)
 	}
 }
@@ -47,7 +49,13 @@ func (s *shell) write(name, text string) {
 func (s *shell) command(line string) *exec.Cmd {
 	self, _ := os.Executable()
 	cmd := exec.CommandContext(s.t.Context(), self, strings.Fields(line)...)
-	cmd.Dir, cmd.Env = s.dir, append(os.Environ(), "TENANTMIG_TEST_COMMAND=1", "TENANTMIG_ADMIN_TOKEN=", "DATABASE_URL="+s.URL, "GORACE=atexit_sleep_ms=0")
+	cmd.Dir = s.dir
+	cmd.Env = append(os.Environ(),
+		"TENANTMIG_TEST_COMMAND=1",
+		"TENANTMIG_ADMIN_TOKEN=",
+		"DATABASE_URL="+s.URL,
+		"GORACE=atexit_sleep_ms=0",
+	)
 	return cmd
 }
 
@@ -104,7 +112,8 @@ func TestAFleetsWholeLife(t *testing.T) {
 	s.run("status", 0, "4 behind version 2", "Halted:", "Failed")
 	s.run("retry --json", 0, `"retried"`)
 
-	s.write("migrations/00002_column.sql", "-- +goose Up\nALTER TABLE t ADD c int;\n-- +goose Down\nALTER TABLE t DROP c;\n")
+	s.write("migrations/00002_column.sql",
+		"-- +goose Up\nALTER TABLE t ADD c int;\n-- +goose Down\nALTER TABLE t DROP c;\n")
 	s.run("up", 0, "4 tenants; 0 failed")
 	s.run("status a", 0, "version 2", "done")
 	s.run("down --to 1", 2, "--yes")
@@ -115,8 +124,10 @@ func TestAFleetsWholeLife(t *testing.T) {
 	s.run("move a --json", 0, `"isolation": "database"`)
 	s.run("move a --server typo", 1, "--server-url")
 	s.run("drift --json", 0)
-	s.Exec("ALTER TABLE " + pgtest.Value[string](s.DB, "SELECT schema_name FROM global.tenant WHERE id = 'b'") + ".t ADD \"x\x1b[2J\" int")
-	if out := s.run("drift", 1, "1 tenant: b", `extra column t.x\x1b[2J`); strings.Contains(out, "\x1b") {
+	schema := pgtest.Value[string](s.DB, "SELECT schema_name FROM global.tenant WHERE id = 'b'")
+	s.Exec("ALTER TABLE " + schema + ".t ADD \"x\x1b[2J\" int")
+	out := s.run("drift", 1, "1 tenant: b", `extra column t.x\x1b[2J`)
+	if strings.Contains(out, "\x1b") {
 		t.Fatal("an escape sequence reached the terminal")
 	}
 	s.write("migrations/00002_column.sql", "-- +goose Up\nALTER TABLE t ADD c int; -- edited\n")
@@ -125,7 +136,10 @@ func TestAFleetsWholeLife(t *testing.T) {
 
 	// These need no folder.
 	s.dir = t.TempDir()
-	for _, line := range []string{"status", "status b", "list", "suspend b", "unsuspend b", "pause", "resume", "retry", "set b --wave 0", "policy --soak 1m", "delete a --yes", "version"} {
+	for _, line := range []string{
+		"status", "status b", "list", "suspend b", "unsuspend b", "pause", "resume", "retry",
+		"set b --wave 0", "policy --soak 1m", "delete a --yes", "version",
+	} {
 		s.run(line+" --json", 0)
 	}
 	s.run("policy", 0, "soak for 1m0s")
@@ -135,10 +149,13 @@ func TestAFleetsWholeLife(t *testing.T) {
 func TestMisuseExitsTwoAndShowsNoPassword(t *testing.T) {
 	s := newShell(t)
 	for _, line := range []string{
-		"frobnicate", "up --nope", "up --workers 0", "up --to x", "create", "delete a", "down --yes", "adopt", "import", "import liquibase a b", "retry --at 2", "new !!!",
-		"postgres://u:hunter2@127.0.0.1/db", "status --server-url postgres://u:hunter2@127.0.0.1/db?sslmode=disable",
+		"frobnicate", "up --nope", "up --workers 0", "up --to x", "create", "delete a", "down --yes",
+		"adopt", "import", "import liquibase a b", "retry --at 2", "new !!!",
+		"postgres://u:hunter2@127.0.0.1/db",
+		"status --server-url postgres://u:hunter2@127.0.0.1/db?sslmode=disable",
 	} {
-		if out := s.run(line, 2, "--help"); strings.Contains(out, "hunter2") {
+		out := s.run(line, 2, "--help")
+		if strings.Contains(out, "hunter2") {
 			t.Errorf("%s shows the password:\n%s", line, out)
 		}
 	}
@@ -169,7 +186,8 @@ func TestImportWritesIntoAnEmptyFolderOnly(t *testing.T) {
 	s := newShell(t)
 	s.write("sql/V1__a.sql", "CREATE TABLE ${s}.t (n int DEFAULT ${n})")
 	s.write("sql/afterMigrate.sql", "")
-	s.run("import flyway sql migrations --schema-placeholder s --placeholder n=1", 1, "V1__a.sql -> 00001_a.sql", "Not converted: afterMigrate.sql")
+	s.run("import flyway sql migrations --schema-placeholder s --placeholder n=1", 1,
+		"V1__a.sql -> 00001_a.sql", "Not converted: afterMigrate.sql")
 	s.run("import flyway sql migrations", 1, "is in use")
 	s.run("create a", 0, "version 1")
 	s.write("migrations/20240101000000_b.sql", "-- +goose Up\n")
@@ -188,7 +206,9 @@ func TestCtrlCStopsARolloutCleanly(t *testing.T) {
 	s.Await("SELECT count(*) = 1 FROM global.tenant WHERE state = 'Migrating'")
 	_ = cmd.Process.Signal(os.Interrupt)
 	_ = cmd.Wait()
-	clean := pgtest.Value[bool](s.DB, "SELECT bool_and(state IS NULL) AND min(schema_version) = 1 AND max(schema_version) = 2 FROM global.tenant")
+	clean := pgtest.Value[bool](s.DB, `
+		SELECT bool_and(state IS NULL) AND min(schema_version) = 1 AND max(schema_version) = 2
+		FROM global.tenant`)
 	if code := cmd.ProcessState.ExitCode(); code != 1 || !clean {
 		t.Fatalf("exit %d; the running file finished and no claim is left: %t", code, clean)
 	}
@@ -201,18 +221,28 @@ func TestServeNeedsAToken(t *testing.T) {
 	cmd := s.command("serve --addr 127.0.0.1:0")
 	cmd.Env = append(cmd.Env, "TENANTMIG_ADMIN_TOKEN=secret")
 	stderr, err := cmd.StderrPipe()
-	if err != nil || cmd.Start() != nil {
+	if err != nil {
+		t.Fatal(err)
+	}
+	if err := cmd.Start(); err != nil {
 		t.Fatal("could not start", err)
 	}
 	line, _ := bufio.NewReader(stderr).ReadString('\n')
 	_, addr, _ := strings.Cut(strings.TrimSpace(line), "http://")
 	for user, want := range map[string]int{"": 401, "x:wrong@": 401, "x:secret@": 200} {
 		response, err := http.Get("http://" + user + addr + "fleet/status")
-		if err != nil || response.Body.Close() != nil || response.StatusCode != want {
-			t.Errorf("%q: %v, %v", user, response, err)
+		if err != nil {
+			t.Fatalf("%q: %v", user, err)
+		}
+		_ = response.Body.Close()
+		if response.StatusCode != want {
+			t.Errorf("%q: %s, want %d", user, response.Status, want)
 		}
 	}
-	if err := errors.Join(cmd.Process.Signal(os.Interrupt), cmd.Wait()); err != nil {
+	if err := cmd.Process.Signal(os.Interrupt); err != nil {
+		t.Fatal(err)
+	}
+	if err := cmd.Wait(); err != nil {
 		t.Fatal(err)
 	}
 }

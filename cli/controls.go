@@ -8,11 +8,13 @@ import (
 	"github.com/tenantmig/tenantmig"
 )
 
-func (c *call) reportPaused(paused bool, did string) error {
-	result := struct {
-		Paused  bool     `json:"paused"`
-		Tenants []string `json:"tenants,omitempty"`
-	}{paused, c.args}
+// pauseResult is what pause and resume report.
+type pauseResult struct {
+	Paused  bool     `json:"paused"`
+	Tenants []string `json:"tenants,omitempty"`
+}
+
+func (c *call) reportPause(result pauseResult, did string) error {
 	return c.report(result, func() {
 		if len(c.args) == 0 {
 			c.printf("%s migration of the whole fleet.\n", did)
@@ -23,63 +25,77 @@ func (c *call) reportPaused(paused bool, did string) error {
 }
 
 func (a *app) pause() *cobra.Command {
-	return a.verb("pause [ID...]", "Stop all migration, on requests too", "pause\npause acme", cobra.ArbitraryArgs, func(c *call) error {
+	const help = "Stop all migration, on requests too"
+	return a.verb("pause [ID...]", help, "pause\npause acme", cobra.ArbitraryArgs, func(c *call) error {
 		return c.with(registryOnly, func(m *tenantmig.Migrator) error {
 			if err := m.Fleet().Pause(c.ctx, c.args...); err != nil {
 				return err
 			}
-			return c.reportPaused(true, "Paused")
+			return c.reportPause(pauseResult{Paused: true, Tenants: c.args}, "Paused")
 		})
 	})
 }
 
 func (a *app) resume() *cobra.Command {
-	return a.verb("resume [ID...]", "Lift a pause or a halt\n\nWithout an ID it lifts the breaker's halt and every pause, those of single tenants too.",
-		"resume\nresume acme", cobra.ArbitraryArgs, func(c *call) error {
-			return c.with(registryOnly, func(m *tenantmig.Migrator) error {
-				if err := m.Fleet().Resume(c.ctx, c.args...); err != nil {
-					return err
-				}
-				return c.reportPaused(false, "Resumed")
-			})
+	const help = "Lift a pause or a halt\n\n" +
+		"Without an ID it lifts the breaker's halt and every pause, those of single tenants too."
+	return a.verb("resume [ID...]", help, "resume\nresume acme", cobra.ArbitraryArgs, func(c *call) error {
+		return c.with(registryOnly, func(m *tenantmig.Migrator) error {
+			if err := m.Fleet().Resume(c.ctx, c.args...); err != nil {
+				return err
+			}
+			return c.reportPause(pauseResult{Paused: false, Tenants: c.args}, "Resumed")
 		})
+	})
 }
 
 func (a *app) retry() *cobra.Command {
+	const help = "Let failed tenants be tried again\n\n" +
+		"Their next request, the orchestrator or `up` then migrates them."
+	const examples = "retry\nretry acme\nretry acme --at 3"
 	var at int
-	cmd := a.verb("retry [ID...]", "Let failed tenants be tried again\n\nTheir next request, the orchestrator or `up` then migrates them.",
-		"retry\nretry acme\nretry acme --at 3", cobra.ArbitraryArgs, func(c *call) error {
-			need, resuming := registryOnly, c.cmd.Flags().Changed("at")
-			if resuming && len(c.args) != 1 {
-				return usagef("--at takes exactly one tenant")
-			} else if resuming {
-				need = files
+	cmd := a.verb("retry [ID...]", help, examples, cobra.ArbitraryArgs, func(c *call) error {
+		if c.cmd.Flags().Changed("at") {
+			return c.retryAt(at)
+		}
+		return c.with(registryOnly, func(m *tenantmig.Migrator) error {
+			retried, err := m.Fleet().Retry(c.ctx, c.args...)
+			if err != nil {
+				return err
 			}
-			return c.with(need, func(m *tenantmig.Migrator) (err error) {
-				retried := c.args
-				if resuming {
-					err = m.Fleet().RetryAt(c.ctx, c.args[0], at)
-				} else {
-					retried, err = m.Fleet().Retry(c.ctx, c.args...)
-				}
-				if err != nil {
-					return err
-				}
-				return c.report(map[string][]string{"retried": append([]string{}, retried...)}, func() {
-					if len(retried) == 0 {
-						c.printf("No failed tenant to retry.\n")
-					} else {
-						c.printf("To be tried again, on a request, by the orchestrator or by `tenantmig up`: %s\n", names(retried, len(retried)))
-					}
-				})
-			})
+			return c.reportRetried(retried)
 		})
+	})
 	cmd.Flags().IntVar(&at, "at", 0, "go on with a half-applied NO TRANSACTION file at this `statement`")
 	return cmd
 }
 
+func (c *call) retryAt(statement int) error {
+	if len(c.args) != 1 {
+		return usagef("--at takes exactly one tenant")
+	}
+	return c.with(files, func(m *tenantmig.Migrator) error {
+		if err := m.Fleet().RetryAt(c.ctx, c.args[0], statement); err != nil {
+			return err
+		}
+		return c.reportRetried(c.args)
+	})
+}
+
+func (c *call) reportRetried(ids []string) error {
+	return c.report(map[string][]string{"retried": nonNil(ids)}, func() {
+		if len(ids) == 0 {
+			c.printf("No failed tenant to retry.\n")
+			return
+		}
+		c.printf("To be tried again, on a request, by the orchestrator or by `tenantmig up`: %s\n",
+			names(ids, len(ids)))
+	})
+}
+
 func (a *app) repair() *cobra.Command {
-	return a.verb("repair", "Accept edited files, and mend the registry from the tenants' histories", "repair", cobra.NoArgs, func(c *call) error {
+	const help = "Accept edited files, and mend the registry from the tenants' histories"
+	return a.verb("repair", help, "repair", cobra.NoArgs, func(c *call) error {
 		return c.with(filesIfAny, func(m *tenantmig.Migrator) error {
 			repairs, err := m.Fleet().Repair(c.ctx)
 			if err != nil {
@@ -93,45 +109,52 @@ func (a *app) repair() *cobra.Command {
 					c.printf("Accepted the edited %s\n", file)
 				}
 				for _, id := range repairs.Mended {
-					c.printf("Mended %s from its history\n", names([]string{id}, 1))
+					c.printf("Mended %s from its history\n", displayName(id))
 				}
 				c.printSkipped("Could not mend", repairs.Problems)
-				c.printf("%s accepted, %s mended.\n", count(len(repairs.Accepted), "file"), count(len(repairs.Mended), "tenant"))
+				c.printf("%s accepted, %s mended.\n",
+					count(len(repairs.Accepted), "file"), count(len(repairs.Mended), "tenant"))
 			}))
 		})
 	})
 }
 
 func (a *app) policy() *cobra.Command {
+	const help = "Show or set the soak time and the circuit breaker, for every instance"
+	const examples = "policy\npolicy --soak 10m\npolicy --min-failures 5 --failure-rate 0.05"
 	var next tenantmig.Policy
-	cmd := a.verb("policy", "Show or set the soak time and the circuit breaker, for every instance",
-		"policy\npolicy --soak 10m\npolicy --min-failures 5 --failure-rate 0.05", cobra.NoArgs, func(c *call) error {
-			return c.with(registryOnly, func(m *tenantmig.Migrator) error {
-				status, err := m.Fleet().Status(c.ctx)
-				p, changed := status.Policy, c.cmd.Flags().Changed
-				if changed("soak") {
-					p.Soak = next.Soak
-				}
-				if changed("min-failures") {
-					p.MinFailures = next.MinFailures
-				}
-				if changed("failure-rate") {
-					p.FailureRate = next.FailureRate
-				}
-				if err == nil && p != status.Policy {
-					err = m.Fleet().SetPolicy(c.ctx, p)
-				}
-				if err != nil {
+	cmd := a.verb("policy", help, examples, cobra.NoArgs, func(c *call) error {
+		return c.with(registryOnly, func(m *tenantmig.Migrator) error {
+			status, err := m.Fleet().Status(c.ctx)
+			if err != nil {
+				return err
+			}
+			p := status.Policy
+			changed := c.cmd.Flags().Changed
+			if changed("soak") {
+				p.Soak = next.Soak
+			}
+			if changed("min-failures") {
+				p.MinFailures = next.MinFailures
+			}
+			if changed("failure-rate") {
+				p.FailureRate = next.FailureRate
+			}
+			if p != status.Policy {
+				if err := m.Fleet().SetPolicy(c.ctx, p); err != nil {
 					return err
 				}
-				return c.report(p, func() {
-					c.printf("Waves soak for %s. A rollout halts at %s that are over %.4g%% of the tenants tried, or at a canary's.\n",
-						p.Soak, count(p.MinFailures, "failure"), 100*p.FailureRate)
-				})
+			}
+			return c.report(p, func() {
+				c.printf("Waves soak for %s. "+
+					"A rollout halts at %s that are over %.4g%% of the tenants tried, or at a canary's.\n",
+					p.Soak, count(p.MinFailures, "failure"), 100*p.FailureRate)
 			})
 		})
+	})
 	cmd.Flags().DurationVar(&next.Soak, "soak", 0, "the wait between waves")
 	cmd.Flags().IntVar(&next.MinFailures, "min-failures", 0, "the least `number` of failures that halts a rollout")
-	cmd.Flags().Float64Var(&next.FailureRate, "failure-rate", 0, "the `share` of the tenants tried that they must exceed")
+	cmd.Flags().Float64Var(&next.FailureRate, "failure-rate", 0,
+		"the `share` of the tenants tried that they must exceed")
 	return cmd
 }

@@ -29,31 +29,39 @@ func (c *call) filesFolder() string {
 }
 
 func (a *app) newFile() *cobra.Command {
+	const help = "Write an empty migration file\n\n" +
+		"It is numbered as the files before it are: in sequence, or by the time."
 	var timestamp bool
-	cmd := a.verb("new NAME", "Write an empty migration file\n\nIt is numbered as the files before it are: in sequence, or by the time.",
-		"new create_orders", cobra.MinimumNArgs(1), func(c *call) error {
-			name := strings.Trim(notInName.ReplaceAllString(strings.ToLower(strings.TrimSuffix(strings.Join(c.args, " "), ".sql")), "_"), "_")
-			if name == "" || len(name) > 200 {
-				return usagef("the name needs letters or digits, and at most 200 bytes")
-			}
-			if err := os.MkdirAll(c.folder(), 0o755); err != nil {
-				return err
-			}
-			_, existing, err := source.List(os.DirFS(c.folder()))
-			if err != nil {
-				return err
-			}
-			for _, m := range c.base.GoMigrations {
-				existing = append(existing, fmt.Sprintf("%05d_", m.Version))
-			}
-			path := filepath.Join(c.filesFolder(), nextVersion(existing, timestamp, time.Now())+"_"+name+".sql")
-			if err := writeNew(path, "-- +goose Up\n\n\n-- +goose Down\n"); err != nil {
-				return err
-			}
-			return c.report(map[string]string{"file": path}, func() { c.printf("%s\n", path) })
-		})
+	cmd := a.verb("new NAME", help, "new create_orders", cobra.MinimumNArgs(1), func(c *call) error {
+		name := migrationName(c.args)
+		if name == "" || len(name) > 200 {
+			return usagef("the name needs letters or digits, and at most 200 bytes")
+		}
+		if err := os.MkdirAll(c.folder(), 0o755); err != nil {
+			return err
+		}
+		_, existing, err := source.List(os.DirFS(c.folder()))
+		if err != nil {
+			return err
+		}
+		for _, m := range c.base.GoMigrations {
+			existing = append(existing, fmt.Sprintf("%05d_", m.Version))
+		}
+		path := filepath.Join(c.filesFolder(), nextVersion(existing, timestamp, time.Now())+"_"+name+".sql")
+		if err := writeNew(path, "-- +goose Up\n\n\n-- +goose Down\n"); err != nil {
+			return err
+		}
+		return c.report(map[string]string{"file": path}, func() { c.printf("%s\n", path) })
+	})
 	cmd.Flags().BoolVar(&timestamp, "timestamp", false, "number the file by the time, whatever the others do")
 	return cmd
+}
+
+// migrationName makes "create_orders" of words such as "Create" and "orders.sql".
+func migrationName(words []string) string {
+	name := strings.TrimSuffix(strings.Join(words, " "), ".sql")
+	name = notInName.ReplaceAllString(strings.ToLower(name), "_")
+	return strings.Trim(name, "_")
 }
 
 func nextVersion(existing []string, timestamp bool, now time.Time) string {
@@ -67,7 +75,9 @@ func nextVersion(existing []string, timestamp bool, now time.Time) string {
 		}
 	}
 	next := highest + 1
-	if stamp, _ := strconv.ParseInt(now.UTC().Format("20060102150405"), 10, 64); timestamp || highest > 19700101000000 {
+	numberedByTime := highest > 19700101000000
+	if timestamp || numberedByTime {
+		stamp, _ := strconv.ParseInt(now.UTC().Format("20060102150405"), 10, 64)
 		next = max(next, stamp)
 	}
 	return fmt.Sprintf("%0*d", width, next)
@@ -84,54 +94,80 @@ func writeNew(path, text string) error {
 }
 
 func (a *app) importer() *cobra.Command {
-	var o flyway.Options
-	var placeholders []string
-	cmd := a.verb("flyway SRC DST", "Convert a folder of Flyway scripts into goose files\n\n"+
-		"DST must hold no migration yet. It exits 1 if a script could not be converted.",
-		"import flyway db/migration migrations\nimport flyway sql migrations --schema-placeholder tenant --placeholder owner=app", cobra.ExactArgs(2), func(c *call) error {
-			from, err := dirFS(c.args[0])
-			if err != nil {
-				return err
-			}
-			if o.Placeholders, err = pairs("--placeholder", placeholders); err != nil {
-				return err
-			}
-			if _, existing, err := source.List(os.DirFS(c.args[1])); len(existing) > 0 || err != nil && !errors.Is(err, fs.ErrNotExist) {
-				return errors.Join(err, fmt.Errorf("%s is in use; name an empty or new folder", c.args[1]))
-			}
-			converted, problems, err := flyway.Convert(from, o)
-			if err != nil {
-				return err
-			}
-			err = os.MkdirAll(c.args[1], 0o755)
-			for i := 0; i < len(converted) && err == nil; i++ {
-				err = writeNew(filepath.Join(c.args[1], converted[i].Name), converted[i].Text)
-			}
-			if err != nil {
-				return err
-			}
-			if len(problems) > 0 {
-				err = errors.New("could not convert " + count(len(problems), "script"))
-			}
-			result := struct {
-				Files    []flyway.File    `json:"files"`
-				Problems []flyway.Problem `json:"problems"`
-			}{append([]flyway.File{}, converted...), append([]flyway.Problem{}, problems...)}
-			return errors.Join(err, c.report(result, func() {
-				for _, f := range converted {
-					c.printf("%s -> %s\n", f.From, f.Name)
-				}
-				for _, p := range problems {
-					c.printf("Not converted: %s: %s\n", p.Script, p.Reason)
-				}
-			}))
-		})
-	cmd.ValidArgsFunction = cobra.FixedCompletions(nil, cobra.ShellCompDirectiveFilterDirs)
-	cmd.Flags().StringArrayVar(&placeholders, "placeholder", nil, "a placeholder's value, as `NAME=VALUE` (repeatable)")
-	cmd.Flags().StringArrayVar(&o.SchemaPlaceholders, "schema-placeholder", nil, "`name` of a placeholder for the tenant's schema (repeatable)")
-	parent := a.verb("import", "Convert another tool's files", "import flyway db/migration migrations", cobra.NoArgs, func(*call) error {
+	const examples = "import flyway db/migration migrations"
+	cmd := a.verb("import", "Convert another tool's files", examples, cobra.NoArgs, func(*call) error {
 		return usagef("say what to import: `tenantmig import flyway SRC DST`")
 	})
-	parent.AddCommand(cmd)
-	return parent
+	cmd.AddCommand(a.importFlyway())
+	return cmd
+}
+
+func (a *app) importFlyway() *cobra.Command {
+	const help = "Convert a folder of Flyway scripts into goose files\n\n" +
+		"DST must hold no migration yet. It exits 1 if a script could not be converted."
+	const examples = "import flyway db/migration migrations\n" +
+		"import flyway sql migrations --schema-placeholder tenant --placeholder owner=app"
+	var o flyway.Options
+	var placeholders []string
+	cmd := a.verb("flyway SRC DST", help, examples, cobra.ExactArgs(2), func(c *call) error {
+		src, dst := c.args[0], c.args[1]
+		scripts, err := dirFS(src)
+		if err != nil {
+			return err
+		}
+		o.Placeholders, err = pairs("--placeholder", placeholders)
+		if err != nil {
+			return err
+		}
+		if err := checkUnused(dst); err != nil {
+			return err
+		}
+		converted, problems, err := flyway.Convert(scripts, o)
+		if err != nil {
+			return err
+		}
+		if err := os.MkdirAll(dst, 0o755); err != nil {
+			return err
+		}
+		for _, file := range converted {
+			if err := writeNew(filepath.Join(dst, file.Name), file.Text); err != nil {
+				return err
+			}
+		}
+		if len(problems) > 0 {
+			err = errors.New("could not convert " + count(len(problems), "script"))
+		}
+		return errors.Join(err, c.reportImport(converted, problems))
+	})
+	cmd.ValidArgsFunction = cobra.FixedCompletions(nil, cobra.ShellCompDirectiveFilterDirs)
+	f := cmd.Flags()
+	f.StringArrayVar(&placeholders, "placeholder", nil, "a placeholder's value, as `NAME=VALUE` (repeatable)")
+	f.StringArrayVar(&o.SchemaPlaceholders, "schema-placeholder", nil,
+		"`name` of a placeholder for the tenant's schema (repeatable)")
+	return cmd
+}
+
+// checkUnused accepts a folder that holds no migration, or is not there.
+func checkUnused(dir string) error {
+	_, existing, err := source.List(os.DirFS(dir))
+	unreadable := err != nil && !errors.Is(err, fs.ErrNotExist)
+	if len(existing) > 0 || unreadable {
+		return errors.Join(err, fmt.Errorf("%s is in use; name an empty or new folder", dir))
+	}
+	return nil
+}
+
+func (c *call) reportImport(converted []flyway.File, problems []flyway.Problem) error {
+	result := struct {
+		Files    []flyway.File    `json:"files"`
+		Problems []flyway.Problem `json:"problems"`
+	}{nonNil(converted), nonNil(problems)}
+	return c.report(result, func() {
+		for _, f := range converted {
+			c.printf("%s -> %s\n", f.From, f.Name)
+		}
+		for _, p := range problems {
+			c.printf("Not converted: %s: %s\n", p.Script, p.Reason)
+		}
+	})
 }

@@ -15,13 +15,18 @@ import (
 
 var urlPassword = regexp.MustCompile(`(://[^:/\s]*:)\S*@`)
 
-// printable makes text safe for a terminal, and hides the password of a URL in it.
-func printable(text string, lines bool) string {
+// printable makes text safe for one line of a terminal, and hides the password of a URL in it.
+func printable(text string) string { return sanitize(text, `\n`) }
+
+// printableLines is like printable, but keeps line breaks, and indents after them.
+func printableLines(text string) string { return sanitize(text, "\n  ") }
+
+func sanitize(text, newline string) string {
 	var b strings.Builder
 	for _, r := range urlPassword.ReplaceAllString(text, "${1}xxxxx@") {
 		switch {
-		case r == '\n' && lines:
-			b.WriteString("\n  ")
+		case r == '\n':
+			b.WriteString(newline)
 		case unicode.IsControl(r) || unicode.Is(unicode.Bidi_Control, r):
 			b.WriteString(strings.Trim(strconv.QuoteRuneToASCII(r), "'"))
 		default:
@@ -36,9 +41,9 @@ func fprintf(w io.Writer, format string, args ...any) {
 	for i, arg := range args {
 		switch arg := arg.(type) {
 		case string:
-			args[i] = printable(arg, false)
+			args[i] = printable(arg)
 		case error:
-			args[i] = printable(arg.Error(), true)
+			args[i] = printableLines(arg.Error())
 		}
 	}
 	fmt.Fprintf(w, format, args...)
@@ -60,6 +65,9 @@ func (c *call) report(value any, text func()) error {
 	return encoder.Encode(value)
 }
 
+// nonNil makes an empty list [] in JSON, and not null.
+func nonNil[T any](list []T) []T { return append([]T{}, list...) }
+
 // table prints a header and the rows that fill adds. Cells are separated by tabs.
 func (c *call) table(header string, fill func(row func(format string, args ...any))) {
 	w := tabwriter.NewWriter(c.cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
@@ -75,13 +83,19 @@ func count(n int, noun string) string {
 	return fmt.Sprintf("%d %ss", n, noun)
 }
 
-// names lists some of total IDs. Those of the library's own schemas are in brackets.
+// displayName returns a tenant's ID, or the name of one of the library's own schemas in brackets.
+func displayName(id string) string {
+	if name, internal := strings.CutPrefix(id, " "); internal {
+		return "(" + name + ")"
+	}
+	return id
+}
+
+// names lists some of total IDs.
 func names(ids []string, total int) string {
 	shown := make([]string, min(len(ids), 20))
 	for i := range shown {
-		if shown[i] = ids[i]; strings.HasPrefix(ids[i], " ") {
-			shown[i] = "(" + ids[i][1:] + ")"
-		}
+		shown[i] = displayName(ids[i])
 	}
 	if total > len(shown) {
 		shown = append(shown, fmt.Sprintf("and %d more", total-len(shown)))
@@ -91,13 +105,14 @@ func names(ids []string, total int) string {
 
 func (c *call) printFailures(groups []tenantmig.FailureGroup) {
 	for _, group := range groups {
-		c.printf("\n%s failed: %s\n  %s\n", count(group.Count, "tenant"), names(group.Tenants, group.Count), error(&group.Cause))
+		c.printf("\n%s failed: %s\n  %s\n",
+			count(group.Count, "tenant"), names(group.Tenants, group.Count), error(&group.Cause))
 	}
 }
 
 func (c *call) printSkipped(lead string, skipped []tenantmig.Skipped) {
 	for _, s := range skipped {
-		c.printf("%s %s: %s\n", lead, names([]string{s.Name}, 1), s.Reason)
+		c.printf("%s %s: %s\n", lead, displayName(s.Name), s.Reason)
 	}
 }
 

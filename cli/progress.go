@@ -28,23 +28,29 @@ func (c *call) meter() *meter {
 	if c.json {
 		m.w = io.Discard
 	}
-	if file, ok := m.w.(*os.File); ok && term.IsTerminal(int(file.Fd())) && !c.verbose {
+	file, isFile := m.w.(*os.File)
+	onTerminal := isFile && term.IsTerminal(int(file.Fd()))
+	if onTerminal && !c.verbose {
 		m.terminal = true
 		m.width, _, _ = term.GetSize(int(file.Fd()))
 	}
 	return m
 }
 
-// show prints line if it is time to, or if it is important.
-func (m *meter) show(line string, important bool) {
+// show prints line, unless one was printed a moment ago.
+func (m *meter) show(line string) {
 	every := 2 * time.Second
 	if m.terminal {
 		every = 100 * time.Millisecond
 	}
-	if !important && time.Since(m.shown) < every {
-		return
+	if time.Since(m.shown) >= every {
+		m.showNow(line)
 	}
-	m.shown, line = time.Now(), printable(line, false)
+}
+
+func (m *meter) showNow(line string) {
+	m.shown = time.Now()
+	line = printable(line)
 	if !m.terminal {
 		fmt.Fprintln(m.w, line)
 		return
@@ -65,7 +71,7 @@ func (m *meter) done() {
 func (m *meter) retry(e tenantmig.Event) {
 	m.retries.Do(func() {
 		m.done()
-		fprintf(m.w, "%s will be tried again: %s\n", names([]string{e.Tenant}, 1), e.Err)
+		fprintf(m.w, "%s will be tried again: %s\n", displayName(e.Tenant), e.Err)
 	})
 }
 
@@ -76,18 +82,24 @@ func (m *meter) rollout(p tenantmig.Progress) {
 		return
 	}
 	line := fmt.Sprintf("%d/%d tenants, %d failed", done, total, p.Failed)
-	if speed := float64(done) / time.Since(m.start).Seconds(); done > 0 {
-		line += fmt.Sprintf(", %.1f/s, %s left", speed, time.Duration(float64(p.Remaining)/speed*float64(time.Second)).Round(time.Second))
+	if done > 0 {
+		speed := float64(done) / time.Since(m.start).Seconds()
+		left := time.Duration(float64(p.Remaining) / speed * float64(time.Second))
+		line += fmt.Sprintf(", %.1f/s, %s left", speed, left.Round(time.Second))
 	}
-	if filled := 24 * done / total; m.terminal {
-		line = "[" + strings.Repeat("#", filled) + strings.Repeat(".", 24-filled) + "] " + line
+	if m.terminal {
+		const barWidth = 24
+		filled := barWidth * done / total
+		line = "[" + strings.Repeat("#", filled) + strings.Repeat(".", barWidth-filled) + "] " + line
 	}
-	m.show(line, false)
+	m.show(line)
 }
 
 func describeMove(p tenantmig.MoveProgress) string {
-	if p.Table == "" || p.Step != "copying" && p.Step != "verifying" {
+	worksOnTables := p.Step == "copying" || p.Step == "verifying"
+	if !worksOnTables || p.Table == "" {
 		return p.Step
 	}
-	return fmt.Sprintf("%s table %s (%d of %d), %.1f MB copied", p.Step, p.Table, min(p.TablesDone+1, p.Tables), p.Tables, float64(p.Bytes)/1e6)
+	return fmt.Sprintf("%s table %s (%d of %d), %.1f MB copied",
+		p.Step, p.Table, min(p.TablesDone+1, p.Tables), p.Tables, float64(p.Bytes)/1e6)
 }

@@ -10,7 +10,8 @@ import (
 )
 
 func (a *app) status() *cobra.Command {
-	return a.verb("status [ID]", "Show the fleet, or one tenant and its last attempts", "status\nstatus acme --json", cobra.MaximumNArgs(1), func(c *call) error {
+	const help = "Show the fleet, or one tenant and its last attempts"
+	return a.verb("status [ID]", help, "status\nstatus acme --json", cobra.MaximumNArgs(1), func(c *call) error {
 		return c.with(filesIfAny, func(m *tenantmig.Migrator) error {
 			if len(c.args) == 1 {
 				info, err := m.Tenants().Get(c.ctx, c.args[0])
@@ -69,10 +70,11 @@ func (c *call) printStatus(s tenantmig.Status) {
 }
 
 func (c *call) printActivity(t tenantmig.TenantInfo) {
-	name := names([]string{t.ID}, 1)
+	name := displayName(t.ID)
 	switch {
 	case t.ClaimedBy != "":
-		c.printf("%s is being migrated from version %d by %s, for %s", name, t.Version, t.ClaimedBy, max(0, time.Since(t.ClaimedAt)).Round(100*time.Millisecond))
+		elapsed := max(0, time.Since(t.ClaimedAt)).Round(100 * time.Millisecond)
+		c.printf("%s is being migrated from version %d by %s, for %s", name, t.Version, t.ClaimedBy, elapsed)
 		for _, pid := range t.BlockedBy {
 			c.printf(", blocked by pid %d", pid)
 		}
@@ -98,13 +100,16 @@ func (c *call) printTenant(t tenantmig.TenantInfo) {
 	if t.Move != nil {
 		c.printf("Last move, to server %s: %s %s\n", t.Move.Server, describeMove(*t.Move), t.Move.Error)
 	}
-	if c.printActivity(t); len(t.Attempts) == 0 {
+	c.printActivity(t)
+	if len(t.Attempts) == 0 {
 		return
 	}
 	c.table("\nFINISHED\tTOOK\tBY\tREACHED\tOUTCOME", func(row func(string, ...any)) {
 		for _, a := range t.Attempts {
-			row("%s\t%s\t%s\t%d\t%s", a.FinishedAt.Local().Format(time.DateTime), a.FinishedAt.Sub(a.StartedAt).Round(time.Millisecond),
-				a.Instance, a.Reached, strings.TrimSpace(a.Outcome+" "+a.Error))
+			finished := a.FinishedAt.Local().Format(time.DateTime)
+			took := a.FinishedAt.Sub(a.StartedAt).Round(time.Millisecond)
+			outcome := strings.TrimSpace(a.Outcome + " " + a.Error)
+			row("%s\t%s\t%s\t%d\t%s", finished, took, a.Instance, a.Reached, outcome)
 		}
 	})
 }

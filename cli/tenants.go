@@ -11,27 +11,32 @@ import (
 )
 
 func (a *app) create() *cobra.Command {
+	const help = "Create tenants\n\nA tenant that exists is left as it is."
+	const examples = "create acme globex\n" +
+		"create bigcorp --isolation database --server eu --server-url eu=postgres://app@db2/app"
 	var o tenantmig.CreateOptions
-	cmd := a.verb("create ID...", "Create tenants\n\nA tenant that exists is left as it is.",
-		"create acme globex\ncreate bigcorp --isolation database --server eu --server-url eu=postgres://app@db2/app", cobra.MinimumNArgs(1), func(c *call) error {
-			return c.with(migrating, func(m *tenantmig.Migrator) error {
-				created := []tenantmig.Tenant{}
-				var errs []error
-				for _, id := range c.args {
-					t, err := m.Tenants().Create(c.ctx, id, o)
-					if errs = append(errs, err); c.ctx.Err() != nil {
-						break
-					}
-					if err == nil {
-						created = append(created, t)
-					}
-					if err == nil && !c.json {
-						c.printf("%s is at version %d in %s\n", t.ID, t.Version, place(t))
-					}
+	cmd := a.verb("create ID...", help, examples, cobra.MinimumNArgs(1), func(c *call) error {
+		return c.with(migrating, func(m *tenantmig.Migrator) error {
+			created := []tenantmig.Tenant{}
+			var errs []error
+			for _, id := range c.args {
+				t, err := m.Tenants().Create(c.ctx, id, o)
+				errs = append(errs, err)
+				if c.ctx.Err() != nil {
+					break
 				}
-				return errors.Join(append(errs, c.report(created, func() {}))...)
-			})
+				if err != nil {
+					continue
+				}
+				created = append(created, t)
+				if !c.json {
+					c.printf("%s is at version %d in %s\n", t.ID, t.Version, place(t))
+				}
+			}
+			errs = append(errs, c.report(created, func() {}))
+			return errors.Join(errs...)
 		})
+	})
 	f := cmd.Flags()
 	f.StringVar((*string)(&o.Isolation), "isolation", "", "schema (the default), database or shared")
 	f.StringVar(&o.Server, "server", "", "`name` of the server (default: the emptiest)")
@@ -42,40 +47,50 @@ func (a *app) create() *cobra.Command {
 }
 
 func (a *app) adopt() *cobra.Command {
+	const help = "Register existing schemas as tenants\n\n" +
+		"It reads each schema's goose or Flyway history, changes no data, and can be repeated.\n" +
+		"It exits 1 if it had to skip a schema."
+	const examples = "adopt --schemas 'tenant_*' --dry-run\n" +
+		"adopt --schemas 'tenant_*' --trim-prefix tenant_\n" +
+		"adopt --schemas 'shop_*' --baseline 42"
 	var o tenantmig.AdoptOptions
 	var prefix, pattern string
-	cmd := a.verb("adopt --schemas GLOB", "Register existing schemas as tenants\n\n"+
-		"It reads each schema's goose or Flyway history, changes no data, and can be repeated.\nIt exits 1 if it had to skip a schema.",
-		"adopt --schemas 'tenant_*' --dry-run\nadopt --schemas 'tenant_*' --trim-prefix tenant_\nadopt --schemas 'shop_*' --baseline 42", cobra.NoArgs, func(c *call) error {
-			o.ID = func(schema string) string { return strings.TrimPrefix(schema, prefix) }
-			if pattern != "" {
-				re, err := regexp.Compile(pattern)
-				if err != nil || re.NumSubexp() != 1 {
-					return usagef("--id-pattern takes a regular expression with one group, such as '^t_(.+)_v2$'")
-				}
-				o.ID = func(schema string) string { return append(re.FindStringSubmatch(schema), "", "")[1] }
+	cmd := a.verb("adopt --schemas GLOB", help, examples, cobra.NoArgs, func(c *call) error {
+		o.ID = func(schema string) string { return strings.TrimPrefix(schema, prefix) }
+		if pattern != "" {
+			re, err := regexp.Compile(pattern)
+			if err != nil || re.NumSubexp() != 1 {
+				return usagef("--id-pattern takes a regular expression with one group, such as '^t_(.+)_v2$'")
 			}
-			need, did := migrating, "Adopted"
-			if o.DryRun {
-				need, did = files, "Would adopt"
+			o.ID = func(schema string) string {
+				if match := re.FindStringSubmatch(schema); match != nil {
+					return match[1]
+				}
+				return ""
 			}
-			return c.with(need, func(m *tenantmig.Migrator) error {
-				result, err := m.Tenants().Adopt(c.ctx, o)
-				if err != nil && len(result.Adopted) == 0 {
-					return err
+		}
+		need, did := migrating, "Adopted"
+		if o.DryRun {
+			need, did = files, "Would adopt"
+		}
+		return c.with(need, func(m *tenantmig.Migrator) error {
+			result, err := m.Tenants().Adopt(c.ctx, o)
+			if err != nil && len(result.Adopted) == 0 {
+				return err
+			}
+			if err == nil && len(result.Skipped) > 0 {
+				err = errors.New("could not adopt " + count(len(result.Skipped), "schema"))
+			}
+			return errors.Join(err, c.report(result, func() {
+				for _, t := range result.Adopted {
+					c.printf("%s: schema %s at version %d\n", t.ID, t.Schema, t.Version)
 				}
-				if err == nil && len(result.Skipped) > 0 {
-					err = errors.New("could not adopt " + count(len(result.Skipped), "schema"))
-				}
-				return errors.Join(err, c.report(result, func() {
-					for _, t := range result.Adopted {
-						c.printf("%s: schema %s at version %d\n", t.ID, t.Schema, t.Version)
-					}
-					c.printSkipped("Skipped", result.Skipped)
-					c.printf("%s %s; %d registered already, %d skipped.\n", did, count(len(result.Adopted), "schema"), result.Already, len(result.Skipped))
-				}))
-			})
+				c.printSkipped("Skipped", result.Skipped)
+				c.printf("%s %s; %d registered already, %d skipped.\n",
+					did, count(len(result.Adopted), "schema"), result.Already, len(result.Skipped))
+			}))
 		})
+	})
 	f := cmd.Flags()
 	f.StringVar(&o.Schemas, "schemas", "", "`glob` that the schemas' names match")
 	f.StringVar(&o.Server, "server", "", "`name` of the server that has them")
@@ -99,7 +114,8 @@ func (a *app) list() *cobra.Command {
 				if err != nil {
 					return err
 				}
-				if all = append(all, page...); len(page) < o.Limit {
+				all = append(all, page...)
+				if len(page) < o.Limit {
 					break
 				}
 				o.After = page[len(page)-1].ID
@@ -130,40 +146,43 @@ func (c *call) eachTenant(need access, change func(t tenantmig.Tenants, id strin
 			if err == nil {
 				info, err = m.Tenants().Get(c.ctx, id)
 			}
-			if errs = append(errs, err); err == nil {
+			errs = append(errs, err)
+			if err == nil {
 				changed = append(changed, info)
 			}
 		}
-		return errors.Join(append(errs, c.report(changed, func() {
+		errs = append(errs, c.report(changed, func() {
 			for _, t := range changed {
 				c.printf("%s is %s, at version %d, in wave %d\n", t.ID, t.Status, t.Version, t.Wave)
 			}
-		}))...)
+		}))
+		return errors.Join(errs...)
 	})
 }
 
 func (a *app) set() *cobra.Command {
+	const help = "Change tenants' wave or plan, or give them an extra set"
+	const examples = "set acme --wave 0\nset acme --extra audit --extra-dir audit=migrations_audit"
 	var wave int
 	var plan, extra string
-	cmd := a.verb("set ID...", "Change tenants' wave or plan, or give them an extra set", "set acme --wave 0\nset acme --extra audit --extra-dir audit=migrations_audit",
-		cobra.MinimumNArgs(1), func(c *call) error {
-			need := registryOnly
-			if extra != "" {
-				need = migrating
+	cmd := a.verb("set ID...", help, examples, cobra.MinimumNArgs(1), func(c *call) error {
+		need := registryOnly
+		if extra != "" {
+			need = migrating
+		}
+		return c.eachTenant(need, func(t tenantmig.Tenants, id string) (err error) {
+			if c.cmd.Flags().Changed("wave") {
+				err = t.SetWave(c.ctx, id, wave)
 			}
-			return c.eachTenant(need, func(t tenantmig.Tenants, id string) (err error) {
-				if c.cmd.Flags().Changed("wave") {
-					err = t.SetWave(c.ctx, id, wave)
-				}
-				if err == nil && c.cmd.Flags().Changed("plan") {
-					err = t.SetPlan(c.ctx, id, plan)
-				}
-				if err == nil && extra != "" {
-					err = t.AddExtra(c.ctx, id, extra)
-				}
-				return err
-			})
+			if err == nil && c.cmd.Flags().Changed("plan") {
+				err = t.SetPlan(c.ctx, id, plan)
+			}
+			if err == nil && extra != "" {
+				err = t.AddExtra(c.ctx, id, extra)
+			}
+			return err
 		})
+	})
 	cmd.Flags().IntVar(&wave, "wave", tenantmig.DefaultWave, "the wave; 0 is the canaries")
 	cmd.Flags().StringVar(&plan, "plan", "", "`name` of the plan")
 	cmd.Flags().StringVar(&extra, "extra", "", "`name` of an extra set to apply")
@@ -172,20 +191,23 @@ func (a *app) set() *cobra.Command {
 }
 
 func (a *app) suspend() *cobra.Command {
-	return a.verb("suspend ID...", "Refuse a tenant's requests and cancel its queries", "suspend acme", cobra.MinimumNArgs(1), func(c *call) error {
+	const help = "Refuse a tenant's requests and cancel its queries"
+	return a.verb("suspend ID...", help, "suspend acme", cobra.MinimumNArgs(1), func(c *call) error {
 		return c.eachTenant(registryOnly, func(t tenantmig.Tenants, id string) error { return t.Suspend(c.ctx, id) })
 	})
 }
 
 func (a *app) unsuspend() *cobra.Command {
-	return a.verb("unsuspend ID...", "Serve a suspended tenant again", "unsuspend acme", cobra.MinimumNArgs(1), func(c *call) error {
+	const help = "Serve a suspended tenant again"
+	return a.verb("unsuspend ID...", help, "unsuspend acme", cobra.MinimumNArgs(1), func(c *call) error {
 		return c.eachTenant(registryOnly, func(t tenantmig.Tenants, id string) error { return t.Unsuspend(c.ctx, id) })
 	})
 }
 
 func (a *app) delete() *cobra.Command {
+	const help = "Delete a tenant and all its data"
 	var yes bool
-	cmd := a.verb("delete ID --yes", "Delete a tenant and all its data", "delete acme --yes", cobra.ExactArgs(1), func(c *call) error {
+	cmd := a.verb("delete ID --yes", help, "delete acme --yes", cobra.ExactArgs(1), func(c *call) error {
 		if !yes {
 			return usagef("this deletes the tenant's data for good; add --yes to go ahead")
 		}
@@ -201,26 +223,36 @@ func (a *app) delete() *cobra.Command {
 }
 
 func (a *app) move() *cobra.Command {
+	const help = "Move a tenant to its own database, or to a shared one\n\n" +
+		"The tenant is unavailable while its data is copied and verified.\n" +
+		"If a move is cut off, run it again."
+	const examples = "move acme\n" +
+		"move acme --server eu --server-url eu=postgres://app@db2/app\n" +
+		"move acme --isolation schema --server default"
 	var o tenantmig.MoveOptions
-	cmd := a.verb("move ID", "Move a tenant to its own database, or to a shared one\n\n"+
-		"The tenant is unavailable while its data is copied and verified.\nIf a move is cut off, run it again.",
-		"move acme\nmove acme --server eu --server-url eu=postgres://app@db2/app\nmove acme --isolation schema --server default", cobra.ExactArgs(1), func(c *call) error {
-			return c.with(migrating, func(m *tenantmig.Migrator) error {
-				meter, step := c.meter(), ""
-				o.Progress = func(p tenantmig.MoveProgress) {
-					meter.show(describeMove(p), p.Step != step)
-					step = p.Step
+	cmd := a.verb("move ID", help, examples, cobra.ExactArgs(1), func(c *call) error {
+		return c.with(migrating, func(m *tenantmig.Migrator) error {
+			meter := c.meter()
+			var step string
+			o.Progress = func(p tenantmig.MoveProgress) {
+				if p.Step == step {
+					meter.show(describeMove(p))
+				} else {
+					meter.showNow(describeMove(p))
 				}
-				t, err := m.Tenants().Move(c.ctx, c.args[0], o)
-				if err != nil {
-					return err
-				}
-				meter.done()
-				return c.report(t, func() { c.printf("%s is in %s\n", t.ID, place(t)) })
-			})
+				step = p.Step
+			}
+			t, err := m.Tenants().Move(c.ctx, c.args[0], o)
+			if err != nil {
+				return err
+			}
+			meter.done()
+			return c.report(t, func() { c.printf("%s is in %s\n", t.ID, place(t)) })
 		})
+	})
 	cmd.Flags().StringVar(&o.Server, "server", "", "`name` of the server (default: the tenant's own)")
-	cmd.Flags().StringVar((*string)(&o.Isolation), "isolation", "", "database (the default), or schema for the server's shared database")
+	cmd.Flags().StringVar((*string)(&o.Isolation), "isolation", "",
+		"database (the default), or schema for the server's shared database")
 	cmd.Flags().BoolVar(&o.KeepSource, "keep-source", false, "keep the old copy, fenced, until the tenant is deleted")
 	return cmd
 }
