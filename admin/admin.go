@@ -17,6 +17,17 @@ import (
 //go:embed openapi.json page
 var files embed.FS
 
+// assets maps the patterns of the static routes to their files.
+var assets = map[string]string{
+	"GET /{$}":          "page/index.html",
+	"GET /fleet.js":     "page/fleet.js",
+	"GET /fleet.css":    "page/fleet.css",
+	"GET /openapi.json": "openapi.json",
+}
+
+const contentSecurityPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; " +
+	"img-src data:; frame-ancestors 'none'; base-uri 'none'; form-action 'none'"
+
 var errNoToken = errors.New("the admin token is missing or wrong")
 
 // Token returns an authorisation function that accepts the secret as a bearer
@@ -29,7 +40,9 @@ func Token(secret string) func(*http.Request) error {
 		if !strings.EqualFold(scheme, "Bearer") {
 			_, given, _ = r.BasicAuth()
 		}
-		if got := sha256.Sum256([]byte(given)); secret == "" || subtle.ConstantTimeCompare(got[:], want[:]) != 1 {
+		got := sha256.Sum256([]byte(given))
+		matches := subtle.ConstantTimeCompare(got[:], want[:]) == 1
+		if secret == "" || !matches {
 			return errNoToken
 		}
 		return nil
@@ -61,9 +74,7 @@ func New(m *tenantmig.Migrator, authorize func(*http.Request) error) (http.Handl
 			}
 		})
 	}
-	for pattern, name := range map[string]string{
-		"GET /{$}": "page/index.html", "GET /fleet.js": "page/fleet.js", "GET /fleet.css": "page/fleet.css", "GET /openapi.json": "openapi.json",
-	} {
+	for pattern, name := range assets {
 		h.mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) { http.ServeFileFS(w, r, files, name) })
 	}
 	return h, nil
@@ -73,8 +84,9 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	header := w.Header()
 	header.Set("Cache-Control", "no-store")
 	header.Set("X-Content-Type-Options", "nosniff")
-	header.Set("Content-Security-Policy", "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'; base-uri 'none'; form-action 'none'")
-	switch err := h.authorize(r); {
+	header.Set("Content-Security-Policy", contentSecurityPolicy)
+	err := h.authorize(r)
+	switch {
 	case errors.Is(err, errNoToken):
 		header.Set("WWW-Authenticate", `Basic realm="tenantmig", charset="UTF-8"`)
 		problem(http.StatusUnauthorized, "unauthorized", err.Error()).Write(w)
@@ -93,7 +105,9 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	inner := unprefixed(r, sent)
 	// The page's links are relative, so its address must end in a slash.
 	if inner.URL.Path == "/" && !strings.HasSuffix(sent.Path, "/") {
-		header.Set("Location", "./"+sent.EscapedPath()[strings.LastIndex(sent.EscapedPath(), "/")+1:]+"/")
+		path := sent.EscapedPath()
+		lastSegment := path[strings.LastIndex(path, "/")+1:]
+		header.Set("Location", "./"+lastSegment+"/")
 		w.WriteHeader(http.StatusTemporaryRedirect)
 		return
 	}
@@ -107,7 +121,10 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // unprefixed removes the prefix under which a ServeMux found the handler, unless someone has.
 func unprefixed(r *http.Request, sent *url.URL) *http.Request {
 	path := r.URL.EscapedPath()
-	if _, mount, ok := strings.Cut(r.Pattern, "/"); ok && strings.HasSuffix(r.Pattern, "/") && r.URL.Path == sent.Path {
+	mountedOnPrefix := strings.HasSuffix(r.Pattern, "/")
+	alreadyStripped := r.URL.Path != sent.Path
+	if mountedOnPrefix && !alreadyStripped {
+		_, mount, _ := strings.Cut(r.Pattern, "/")
 		parts := strings.SplitN(path, "/", strings.Count(mount, "/")+2)
 		path = parts[len(parts)-1]
 	}

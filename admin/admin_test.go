@@ -33,7 +33,12 @@ func open(t *testing.T, db *pgtest.DB, statements ...string) *tenantmig.Migrator
 	for i, sql := range statements {
 		files[fmt.Sprintf("%d_step.sql", i+1)] = &fstest.MapFile{Data: []byte("-- +goose Up\n" + sql + ";")}
 	}
-	m := must(tenantmig.Open(t.Context(), tenantmig.Config{DatabaseURL: db.URL, Migrations: files, Logger: slog.New(slog.DiscardHandler), ShutdownGrace: -1}))
+	m := must(tenantmig.Open(t.Context(), tenantmig.Config{
+		DatabaseURL:   db.URL,
+		Migrations:    files,
+		Logger:        slog.New(slog.DiscardHandler),
+		ShutdownGrace: -1,
+	}))
 	t.Cleanup(func() { _ = m.Close() })
 	return m
 }
@@ -75,7 +80,10 @@ func (c client) do(method, path, body string, status int, says ...string) (strin
 
 func (c client) await(job, says string) {
 	c.t.Helper()
-	pgtest.Eventually(c.t, job, func() bool { text, _ := c.do("GET", job, "", 200); return !strings.Contains(text, `"running"`) })
+	pgtest.Eventually(c.t, job, func() bool {
+		text, _ := c.do("GET", job, "", 200)
+		return !strings.Contains(text, `"running"`)
+	})
 	c.do("GET", job, "", 200, says)
 }
 
@@ -119,7 +127,9 @@ func TestATenantsLifeThroughTheAPI(t *testing.T) {
 
 	request := must(http.NewRequest(http.MethodDelete, c.base+odd, nil))
 	request.SetBasicAuth("", "secret")
-	if response := must(http.DefaultClient.Do(request)); response.Body.Close() != nil || response.StatusCode != http.StatusNoContent && response.StatusCode != http.StatusAccepted {
+	response := must(http.DefaultClient.Do(request))
+	_ = response.Body.Close()
+	if response.StatusCode != http.StatusNoContent && response.StatusCode != http.StatusAccepted {
 		t.Fatal(response.Status)
 	}
 	db.Await("SELECT count(*) = 1 FROM global.tenant")
@@ -167,7 +177,8 @@ func TestNothingIsServedWithoutAuthorisationOrAcrossOrigins(t *testing.T) {
 	} {
 		r, w := httptest.NewRequest(http.MethodPost, "/fleet/pause", nil), httptest.NewRecorder()
 		r.Header = c.header
-		if must(New(m, c.authorize)).ServeHTTP(w, r); w.Code != c.want || w.Header().Get("Content-Type") != "application/problem+json" {
+		must(New(m, c.authorize)).ServeHTTP(w, r)
+		if w.Code != c.want || w.Header().Get("Content-Type") != "application/problem+json" {
 			t.Errorf("%s: %d %v", name, w.Code, w.Header())
 		}
 	}
@@ -183,7 +194,8 @@ func TestNothingIsServedWithoutAuthorisationOrAcrossOrigins(t *testing.T) {
 	for _, prefix := range []string{"", "/tenants/admin", "/slash"} {
 		for _, path := range []string{"/", "/fleet.js", "/tenants"} {
 			w := httptest.NewRecorder()
-			if mux.ServeHTTP(w, httptest.NewRequest(http.MethodGet, prefix+path, nil)); w.Code != 200 {
+			mux.ServeHTTP(w, httptest.NewRequest(http.MethodGet, prefix+path, nil))
+			if w.Code != 200 {
 				t.Errorf("%s: %d", prefix+path, w.Code)
 			}
 		}

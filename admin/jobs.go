@@ -30,44 +30,59 @@ type job struct {
 	done chan struct{}
 }
 
+type jobState string
+
+const (
+	jobRunning jobState = "running"
+	jobDone    jobState = "done"
+	jobFailed  jobState = "failed"
+)
+
 type jobView struct {
-	ID     string `json:"id"`
-	Kind   string `json:"kind"`
-	Tenant string `json:"tenant,omitempty"`
-	// State is "running", "done" or "failed".
-	State   string                  `json:"state"`
+	ID      string                  `json:"id"`
+	Kind    string                  `json:"kind"`
+	Tenant  string                  `json:"tenant,omitempty"`
+	State   jobState                `json:"state"`
 	Report  *tenantmig.Report       `json:"report,omitempty"`
 	Move    *tenantmig.MoveProgress `json:"move,omitempty"`
 	Problem *tenantmig.Problem      `json:"problem,omitempty"`
 }
 
+// jobFunc is a job's work.
+type jobFunc func(context.Context, *job) error
+
 // start runs work apart from the request. It refuses a second job of one kind for one tenant.
-func (js *jobs) start(ctx context.Context, kind, tenant string, work func(context.Context, *job) error) (*job, error) {
+func (js *jobs) start(ctx context.Context, kind, tenant string, work jobFunc) (*job, error) {
 	js.mu.Lock()
 	defer js.mu.Unlock()
 	running := 0
 	for _, other := range js.all {
-		if v := other.snapshot(); v.State == "running" {
-			if running++; v.Kind == kind && v.Tenant == tenant {
-				return nil, fmt.Errorf("%w: job %s is doing that", tenantmig.ErrMaintenance, v.ID)
-			}
+		v := other.snapshot()
+		if v.State != jobRunning {
+			continue
 		}
+		if v.Kind == kind && v.Tenant == tenant {
+			return nil, fmt.Errorf("%w: job %s is doing that", tenantmig.ErrMaintenance, v.ID)
+		}
+		running++
 	}
 	if running >= maxRunning {
 		return nil, errBusy
 	}
 	if len(js.all) >= maxKept {
-		oldest := slices.IndexFunc(js.all, func(j *job) bool { return j.snapshot().State != "running" })
+		oldest := slices.IndexFunc(js.all, func(j *job) bool { return j.snapshot().State != jobRunning })
 		js.all = slices.Delete(js.all, oldest, oldest+1)
 	}
-	j := &job{view: jobView{ID: rand.Text(), Kind: kind, Tenant: tenant, State: "running"}, done: make(chan struct{})}
+	j := &job{view: jobView{ID: rand.Text(), Kind: kind, Tenant: tenant, State: jobRunning}, done: make(chan struct{})}
 	js.all = append(js.all, j)
 	go func() {
 		defer close(j.done)
 		j.err = work(context.WithoutCancel(ctx), j)
 		j.update(func(v *jobView) {
-			if v.State = "done"; j.err != nil {
-				v.State, v.Problem = "failed", new(problemOf(j.err))
+			v.State = jobDone
+			if j.err != nil {
+				v.State = jobFailed
+				v.Problem = new(problemOf(j.err))
 			}
 		})
 	}()

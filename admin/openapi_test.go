@@ -56,25 +56,38 @@ func TestTheOpenAPIFileListsExactlyTheRoutes(t *testing.T) {
 		}
 	}
 	slices.Sort(documented)
-	if routes := slices.Sorted(maps.Keys((&handler{}).routes())); !slices.Equal(routes, documented) {
+	h := &handler{m: new(tenantmig.Migrator)}
+	if routes := slices.Sorted(maps.Keys(h.routes())); !slices.Equal(routes, documented) {
 		t.Fatalf("routes %v\ndocumented %v", routes, documented)
 	}
 }
 
 func TestTheOpenAPIFileDescribesExactlyTheTypes(t *testing.T) {
 	for name, goType := range map[string]reflect.Type{
-		"TenantPage": reflect.TypeFor[tenantPage](), "NewTenant": reflect.TypeFor[newTenant](), "Status": reflect.TypeFor[tenantmig.Status](),
-		"Rollout": reflect.TypeFor[rollout](), "Job": reflect.TypeFor[jobView](),
+		"TenantPage": reflect.TypeFor[tenantPage](),
+		"NewTenant":  reflect.TypeFor[newTenant](),
+		"Status":     reflect.TypeFor[tenantmig.Status](),
+		"Rollout":    reflect.TypeFor[rollout](),
+		"Job":        reflect.TypeFor[jobView](),
 	} {
 		checkType(t, name, spec.Components.Schemas[name], goType)
 	}
 }
 
+var schemaTypes = map[reflect.Kind]string{
+	reflect.String:  "string",
+	reflect.Bool:    "boolean",
+	reflect.Float64: "number",
+	reflect.Slice:   "array",
+	reflect.Struct:  "object",
+}
+
 func checkType(t *testing.T, where string, s schema, goType reflect.Type) {
-	if s = s.resolve(); goType.Kind() == reflect.Pointer {
+	s = s.resolve()
+	if goType.Kind() == reflect.Pointer {
 		goType = goType.Elem()
 	}
-	want := cmp.Or(map[reflect.Kind]string{reflect.String: "string", reflect.Bool: "boolean", reflect.Float64: "number", reflect.Slice: "array", reflect.Struct: "object"}[goType.Kind()], "integer")
+	want := cmp.Or(schemaTypes[goType.Kind()], "integer")
 	if goType == reflect.TypeFor[time.Time]() {
 		want = "string"
 	}
@@ -88,13 +101,15 @@ func checkType(t *testing.T, where string, s schema, goType reflect.Type) {
 		for _, field := range reflect.VisibleFields(goType) {
 			if name, omit, _ := strings.Cut(field.Tag.Get("json"), ","); name != "" && name != "-" {
 				checkType(t, where+"."+name, left[name], field.Type)
-				if delete(left, name); slices.Contains(s.Required, name) != (omit == "") {
+				delete(left, name)
+				if slices.Contains(s.Required, name) != (omit == "") {
 					t.Errorf("%s.%s: required is wrong", where, name)
 				}
 			}
 		}
 		// A problem gains its type as it is written.
-		if delete(left, "type"); len(left) > 0 {
+		delete(left, "type")
+		if len(left) > 0 {
 			t.Errorf("%s has no %v", where, slices.Collect(maps.Keys(left)))
 		}
 	}
@@ -103,14 +118,16 @@ func checkType(t *testing.T, where string, s schema, goType reflect.Type) {
 // checkResponse holds a real response to the file.
 func checkResponse(t *testing.T, method, path string, response *http.Response, body string) {
 	t.Helper()
-	contentType, want := response.Header.Get("Content-Type"), spec.Components.Schemas["Problem"]
+	contentType := response.Header.Get("Content-Type")
+	want := spec.Components.Schemas["Problem"]
 	if response.StatusCode >= 400 && contentType != "application/problem+json" {
 		t.Fatalf("%s %s: an error of type %s", method, path, contentType)
 	}
 	if response.StatusCode < 400 {
 		path, _, _ = strings.Cut(path, "?")
 		path = regexp.MustCompile(`^/(tenants|jobs)/[^/]+`).ReplaceAllString(path, "/$1/{id}")
-		want = spec.Paths[path][strings.ToLower(method)].Responses[fmt.Sprint(response.StatusCode)].Content[contentType].Schema
+		operation := spec.Paths[path][strings.ToLower(method)]
+		want = operation.Responses[fmt.Sprint(response.StatusCode)].Content[contentType].Schema
 	}
 	checkValue(t, method+" "+path, want, json.RawMessage(body))
 }
@@ -119,7 +136,8 @@ func checkValue(t *testing.T, where string, s schema, value json.RawMessage) {
 	t.Helper()
 	var fields map[string]json.RawMessage
 	var items []json.RawMessage
-	switch s = s.resolve(); {
+	s = s.resolve()
+	switch {
 	case s.Type == "" || string(value) == "null":
 		t.Errorf("%s is not documented, or is null", where)
 	case s.Enum != nil && !slices.Contains(s.Enum, strings.Trim(string(value), `"`)):

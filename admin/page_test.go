@@ -24,8 +24,13 @@ type browser struct {
 }
 
 func newBrowser(t *testing.T, url string) browser {
-	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.DisableGPU, chromedp.Flag("disable-quic", true), chromedp.Flag("disable-component-update", true),
-		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"), chromedp.WSURLReadTimeout(2*time.Minute))
+	options := append(chromedp.DefaultExecAllocatorOptions[:],
+		chromedp.DisableGPU,
+		chromedp.Flag("disable-quic", true),
+		chromedp.Flag("disable-component-update", true),
+		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
+		chromedp.WSURLReadTimeout(2*time.Minute),
+	)
 	if os.Geteuid() == 0 {
 		options = append(options, chromedp.NoSandbox)
 	}
@@ -34,7 +39,8 @@ func newBrowser(t *testing.T, url string) browser {
 	ctx, closeTab := chromedp.NewContext(ctx)
 	t.Cleanup(closeTab)
 	b := browser{t, ctx}
-	b.do(chromedp.EmulateViewport(1100, 800), chromedp.Navigate(strings.Replace(url, "://", "://operator:secret@", 1)+"/"))
+	withPassword := strings.Replace(url, "://", "://operator:secret@", 1)
+	b.do(chromedp.EmulateViewport(1100, 800), chromedp.Navigate(withPassword+"/"))
 	b.await("(window.confirm = () => true)()")
 	return b
 }
@@ -48,7 +54,9 @@ func (b browser) do(actions ...chromedp.Action[chromedp.Void]) {
 
 func (b browser) await(script string) {
 	b.t.Helper()
-	pgtest.Eventually(b.t, script, func() bool { return must(chromedp.Run(b.ctx, chromedp.Evaluate[bool]("Boolean("+script+")"))) })
+	pgtest.Eventually(b.t, script, func() bool {
+		return must(chromedp.Run(b.ctx, chromedp.Evaluate[bool]("Boolean("+script+")")))
+	})
 }
 
 func (b browser) shows(selector, text string) {
@@ -60,7 +68,9 @@ func (b browser) shows(selector, text string) {
 func (b browser) press(text string) {
 	b.t.Helper()
 	for range 100 {
-		if b.do(chromedp.KeyEvent(kb.Tab)); must(chromedp.Run(b.ctx, chromedp.Evaluate[string]("document.activeElement.innerText"))) == text {
+		b.do(chromedp.KeyEvent(kb.Tab))
+		focused := must(chromedp.Run(b.ctx, chromedp.Evaluate[string]("document.activeElement.innerText")))
+		if focused == text {
 			b.do(chromedp.KeyEvent(kb.Enter))
 			return
 		}
@@ -85,7 +95,8 @@ func TestThePageShowsAndSteersARollout(t *testing.T) {
 		ids = append(ids, fmt.Sprintf("shop-%02d", i))
 	}
 	for i, id := range ids {
-		if schema := must(old.Tenants().Create(ctx, id)).Schema; i < 3 {
+		schema := must(old.Tenants().Create(ctx, id)).Schema
+		if i < 3 {
 			db.Exec("INSERT INTO " + schema + ".orders VALUES ('A-1'), ('A-1')")
 		}
 	}
@@ -138,5 +149,7 @@ func TestThePageShowsTextAsTextAmongFiftyThousandTenants(t *testing.T) {
 	b.press(hostile)
 	b.shows("#detail", "failed at v0")
 	b.do(chromedp.EmulateViewport(360, 740))
-	b.await("!document.querySelector('img') && document.querySelectorAll('*').length < 500 && document.documentElement.scrollWidth <= 360")
+	b.await("!document.querySelector('img') && " +
+		"document.querySelectorAll('*').length < 500 && " +
+		"document.documentElement.scrollWidth <= 360")
 }

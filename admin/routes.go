@@ -22,6 +22,14 @@ type route func(http.ResponseWriter, *http.Request) error
 
 func (h *handler) routes() map[string]route {
 	tenants, fleet := h.m.Tenants(), h.m.Fleet()
+	retryTenant := func(ctx context.Context, id string) error {
+		_, err := fleet.Retry(ctx, id)
+		return err
+	}
+	retryFleet := func(ctx context.Context) error {
+		_, err := fleet.Retry(ctx)
+		return err
+	}
 	return map[string]route{
 		"GET /tenants":                 h.list,
 		"POST /tenants":                h.create,
@@ -29,12 +37,12 @@ func (h *handler) routes() map[string]route {
 		"DELETE /tenants/{id}":         h.delete,
 		"POST /tenants/{id}/suspend":   h.tenantAfter(tenants.Suspend),
 		"POST /tenants/{id}/unsuspend": h.tenantAfter(tenants.Unsuspend),
-		"POST /tenants/{id}/retry":     h.tenantAfter(func(ctx context.Context, id string) error { _, err := fleet.Retry(ctx, id); return err }),
+		"POST /tenants/{id}/retry":     h.tenantAfter(retryTenant),
 		"POST /tenants/{id}/graduate":  h.graduate,
 		"GET /fleet/status":            h.statusAfter(func(context.Context) error { return nil }),
 		"POST /fleet/pause":            h.statusAfter(func(ctx context.Context) error { return fleet.Pause(ctx) }),
 		"POST /fleet/resume":           h.statusAfter(func(ctx context.Context) error { return fleet.Resume(ctx) }),
-		"POST /fleet/retry":            h.statusAfter(func(ctx context.Context) error { _, err := fleet.Retry(ctx); return err }),
+		"POST /fleet/retry":            h.statusAfter(retryFleet),
 		"POST /fleet/up":               h.up,
 		"GET /jobs/{id}":               h.job,
 	}
@@ -51,10 +59,12 @@ func respond[T any](w http.ResponseWriter, status int, value T) error {
 func decode[T any](w http.ResponseWriter, r *http.Request) (value T, err error) {
 	decoder := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxBody))
 	decoder.DisallowUnknownFields()
-	if err = decoder.Decode(&value); err == nil {
-		if _, err = decoder.Token(); err == nil {
-			err = errors.New("there is more after the JSON value")
-		}
+	err = decoder.Decode(&value)
+	if err == nil {
+		_, err = decoder.Token()
+	}
+	if err == nil {
+		err = errors.New("there is more after the JSON value")
 	}
 	if errors.Is(err, io.EOF) {
 		return value, nil
@@ -105,7 +115,13 @@ func (h *handler) list(w http.ResponseWriter, r *http.Request) error {
 		return fmt.Errorf("%w: limit takes a number from 1 to 1000", errBadRequest)
 	}
 	var page tenantPage
-	page.Tenants, err = h.m.Tenants().List(r.Context(), tenantmig.ListOptions{After: q.Get("after"), Contains: q.Get("q"), Status: q.Get("status"), State: q.Get("state"), Limit: limit})
+	page.Tenants, err = h.m.Tenants().List(r.Context(), tenantmig.ListOptions{
+		After:    q.Get("after"),
+		Contains: q.Get("q"),
+		Status:   q.Get("status"),
+		State:    q.Get("state"),
+		Limit:    limit,
+	})
 	if errors.Is(err, tenantmig.ErrRefused) {
 		return fmt.Errorf("%w: %w", errBadRequest, err)
 	}
@@ -136,7 +152,13 @@ func (h *handler) create(w http.ResponseWriter, r *http.Request) error {
 	if strings.Contains(t.ID, "\uFFFD") {
 		return fmt.Errorf("%w: the ID is not valid UTF-8", errBadRequest)
 	}
-	_, err = h.m.Tenants().Create(r.Context(), t.ID, tenantmig.CreateOptions{Isolation: t.Isolation, Server: t.Server, Plan: t.Plan, Canary: t.Canary, Extras: t.Extras})
+	_, err = h.m.Tenants().Create(r.Context(), t.ID, tenantmig.CreateOptions{
+		Isolation: t.Isolation,
+		Server:    t.Server,
+		Plan:      t.Plan,
+		Canary:    t.Canary,
+		Extras:    t.Extras,
+	})
 	if err != nil {
 		return err
 	}
@@ -147,7 +169,9 @@ func (h *handler) create(w http.ResponseWriter, r *http.Request) error {
 // delete answers with the result if that comes quickly, as a refusal does.
 func (h *handler) delete(w http.ResponseWriter, r *http.Request) error {
 	id := r.PathValue("id")
-	j, err := h.jobs.start(r.Context(), "delete", id, func(ctx context.Context, _ *job) error { return h.m.Tenants().Delete(ctx, id) })
+	j, err := h.jobs.start(r.Context(), "delete", id, func(ctx context.Context, _ *job) error {
+		return h.m.Tenants().Delete(ctx, id)
+	})
 	if err != nil {
 		return err
 	}
@@ -164,7 +188,8 @@ func (h *handler) delete(w http.ResponseWriter, r *http.Request) error {
 
 // graduate answers once the move's checks have passed or failed.
 func (h *handler) graduate(w http.ResponseWriter, r *http.Request) error {
-	id, q := r.PathValue("id"), r.URL.Query()
+	id := r.PathValue("id")
+	q := r.URL.Query()
 	keep, err := strconv.ParseBool(cmp.Or(q.Get("keep_source"), "false"))
 	if err != nil {
 		return fmt.Errorf("%w: keep_source takes true or false", errBadRequest)
@@ -172,7 +197,9 @@ func (h *handler) graduate(w http.ResponseWriter, r *http.Request) error {
 	checked := make(chan struct{})
 	j, err := h.jobs.start(r.Context(), "graduate", id, func(ctx context.Context, j *job) error {
 		_, err := h.m.Tenants().Move(ctx, id, tenantmig.MoveOptions{
-			Server: q.Get("server"), Isolation: tenantmig.Isolation(q.Get("isolation")), KeepSource: keep,
+			Server:     q.Get("server"),
+			Isolation:  tenantmig.Isolation(q.Get("isolation")),
+			KeepSource: keep,
 			Progress: func(p tenantmig.MoveProgress) {
 				j.update(func(v *jobView) {
 					if v.Move == nil {
@@ -214,7 +241,9 @@ func (h *handler) up(w http.ResponseWriter, r *http.Request) error {
 	}
 	j, err := h.jobs.start(r.Context(), "up", "", func(ctx context.Context, j *job) error {
 		options.DryRun = false
-		options.Progress = func(p tenantmig.Progress) { j.update(func(v *jobView) { v.Report = &tenantmig.Report{Progress: p} }) }
+		options.Progress = func(p tenantmig.Progress) {
+			j.update(func(v *jobView) { v.Report = &tenantmig.Report{Progress: p} })
+		}
 		report, err := h.m.Fleet().Up(ctx, options)
 		j.update(func(v *jobView) { v.Report = &report })
 		return err
