@@ -14,6 +14,12 @@ import (
 	"github.com/tenantmig/tenantmig"
 )
 
+var (
+	goSample = regexp.MustCompile("(?s)```go\n(.*?)```")
+	// localLink captures the path and the anchor of a link that is not a URL.
+	localLink = regexp.MustCompile(`\]\(([^:)#]*)(?:#([^)]+))?\)`)
+)
+
 func read(t *testing.T, path string) string {
 	text, err := os.ReadFile(path)
 	if err != nil {
@@ -29,10 +35,34 @@ func pages() []string {
 
 // setting is what a sample may take for granted.
 const setting = `package sample
-import ("context"; "database/sql"; "io/fs"; "net/http"; "os"; "testing"; "time"; "github.com/pressly/goose/v3"; "MODULE"; "MODULE/admin"; "MODULE/cli"; "MODULE/tenantmigtest")
+import (
+	"context"
+	"database/sql"
+	"io/fs"
+	"net/http"
+	"os"
+	"testing"
+	"time"
+
+	"github.com/pressly/goose/v3"
+
+	"MODULE"
+	"MODULE/admin"
+	"MODULE/cli"
+	"MODULE/tenantmigtest"
+)
 var (
-	ctx context.Context; m *tenantmig.Migrator; config tenantmig.Config; files fs.FS; err error; tenant tenantmig.Tenant
-	w http.ResponseWriter; mux *http.ServeMux; t *testing.T; verifiedTenant func(*http.Request) (string, error)
+	ctx            context.Context
+	m              *tenantmig.Migrator
+	config         tenantmig.Config
+	files          fs.FS
+	err            error
+	tenant         tenantmig.Tenant
+	w              http.ResponseWriter
+	mux            *http.ServeMux
+	t              *testing.T
+	verifiedTenant func(*http.Request) (string, error)
+
 	_ = []any{sql.ErrNoRows, os.Args, time.Second, goose.TypeGo, admin.New, cli.Main, tenantmigtest.New}
 )
 `
@@ -41,9 +71,10 @@ func TestTheGoSamplesCompile(t *testing.T) {
 	program := strings.ReplaceAll(setting, "MODULE", "github.com/tenantmig/tenantmig")
 	quickstart := 0
 	for _, page := range pages() {
-		for _, sample := range regexp.MustCompile("(?s)```go\n(.*?)```").FindAllStringSubmatch(read(t, page), -1) {
+		for _, sample := range goSample.FindAllStringSubmatch(read(t, page), -1) {
 			if !strings.HasPrefix(sample[1], "package main") {
-				program += fmt.Sprintf("func _() {\n//line %s:1\n%s\n_, _, _ = config, tenant, err\n}\n", page, sample[1])
+				const function = "func _() {\n//line %s:1\n%s\n_, _, _ = config, tenant, err\n}\n"
+				program += fmt.Sprintf(function, page, sample[1])
 			} else if strings.HasSuffix(read(t, "../examples/quickstart/main.go"), sample[1]) {
 				quickstart++
 			}
@@ -63,17 +94,26 @@ func TestTheGoSamplesCompile(t *testing.T) {
 
 func TestLinksLeadSomewhere(t *testing.T) {
 	for _, page := range pages() {
-		for _, link := range regexp.MustCompile(`\]\(([^:)#]*)(?:#([^)]+))?\)`).FindAllStringSubmatch(read(t, page), -1) {
+		for _, link := range localLink.FindAllStringSubmatch(read(t, page), -1) {
+			path, anchor := link[1], link[2]
 			target := page
-			if link[1] != "" {
-				target = filepath.Join(filepath.Dir(page), link[1])
+			if path != "" {
+				target = filepath.Join(filepath.Dir(page), path)
 			}
-			_, err := os.Stat(target)
-			if err != nil || link[2] != "" && !strings.Contains(strings.ToLower(strings.ReplaceAll(read(t, target), " ", "-")), "#-"+link[2]+"\n") {
+			if _, err := os.Stat(target); err != nil {
+				t.Errorf("%s: %s leads nowhere", page, link[0])
+				continue
+			}
+			if anchor != "" && !hasHeading(read(t, target), anchor) {
 				t.Errorf("%s: %s leads nowhere", page, link[0])
 			}
 		}
 	}
+}
+
+func hasHeading(text, anchor string) bool {
+	asAnchors := strings.ToLower(strings.ReplaceAll(text, " ", "-"))
+	return strings.Contains(asAnchors, "#-"+anchor+"\n")
 }
 
 func TestEverySettingIsDocumented(t *testing.T) {

@@ -16,12 +16,10 @@ import (
 // The ID is a UUID, which suits a tenant column of either type, text or uuid.
 func New(t testing.TB, m *tenantmig.Migrator, options ...tenantmig.CreateOptions) (context.Context, tenantmig.Tenant) {
 	t.Helper()
-	var b [16]byte
-	_, _ = rand.Read(b[:])
-	b[6], b[8] = b[6]&0x0f|0x40, b[8]&0x3f|0x80
-	id := fmt.Sprintf("%x-%x-%x-%x-%x", b[:4], b[4:6], b[6:8], b[8:10], b[10:])
+	id := newUUID()
 	t.Cleanup(func() {
-		if err := m.Tenants().Delete(context.Background(), id); err != nil && !errors.Is(err, tenantmig.ErrNotFound) {
+		err := m.Tenants().Delete(context.Background(), id)
+		if err != nil && !errors.Is(err, tenantmig.ErrNotFound) {
 			t.Errorf("delete the test's tenant (close the Migrator in t.Cleanup or TestMain, not with defer): %v", err)
 		}
 	})
@@ -30,4 +28,13 @@ func New(t testing.TB, m *tenantmig.Migrator, options ...tenantmig.CreateOptions
 		t.Fatalf("create the test's tenant: %v", err)
 	}
 	return tenantmig.NewContext(t.Context(), tenant), tenant
+}
+
+// newUUID returns a random UUID.
+func newUUID() string {
+	var b [16]byte
+	_, _ = rand.Read(b[:])
+	b[6] = b[6]&0x0f | 0x40 // version 4
+	b[8] = b[8]&0x3f | 0x80 // the variant of RFC 9562
+	return fmt.Sprintf("%x-%x-%x-%x-%x", b[:4], b[4:6], b[6:8], b[8:10], b[10:])
 }

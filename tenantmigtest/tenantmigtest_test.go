@@ -16,7 +16,8 @@ func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }
 func TestParallelTestsGetTenantsOfTheirOwnThatAreRemoved(t *testing.T) {
 	db := pgtest.New(t)
 	m, err := tenantmig.Open(t.Context(), tenantmig.Config{
-		DatabaseURL: db.URL, Migrations: fstest.MapFS{"1_a.sql": {Data: []byte("-- +goose Up\nCREATE TABLE t (id int PRIMARY KEY);")}},
+		DatabaseURL: db.URL,
+		Migrations:  fstest.MapFS{"1_a.sql": {Data: []byte("-- +goose Up\nCREATE TABLE t (id int PRIMARY KEY);")}},
 	})
 	if err != nil {
 		t.Fatal(err)
@@ -27,13 +28,16 @@ func TestParallelTestsGetTenantsOfTheirOwnThatAreRemoved(t *testing.T) {
 			t.Run(fmt.Sprint(i), func(t *testing.T) {
 				t.Parallel()
 				ctx, tenant := tenantmigtest.New(t, m)
-				if _, err := m.DB().Exec(ctx, "INSERT INTO t SELECT 1 WHERE $1::uuid IS NOT NULL", tenant.ID); err != nil {
+				_, err := m.DB().Exec(ctx, "INSERT INTO t SELECT 1 WHERE $1::uuid IS NOT NULL", tenant.ID)
+				if err != nil {
 					t.Fatal(err)
 				}
 			})
 		}
 	})
-	if left := pgtest.Value[int](db, "SELECT count(*) + (SELECT count(*) FROM global.tenant) FROM pg_namespace WHERE nspname LIKE 'tenant%'"); left != 0 {
+	left := pgtest.Value[int](db,
+		"SELECT count(*) + (SELECT count(*) FROM global.tenant) FROM pg_namespace WHERE nspname LIKE 'tenant%'")
+	if left != 0 {
 		t.Fatalf("%d schemas and rows are left", left)
 	}
 }

@@ -13,9 +13,12 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/tenantmig/tenantmig"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 )
 
 const scope = "github.com/tenantmig/tenantmig/tenantotel"
+
+const deadlockDetected sqlstate.Code = "40P01"
 
 var seconds = []float64{.005, .025, .1, .25, 1, 2.5, 10, 30, 120, 600}
 
@@ -30,7 +33,11 @@ func Hook(meters metric.MeterProvider, tracers trace.TracerProvider) (func(tenan
 	meter := meters.Meter(scope)
 	var errs []error
 	histogram := func(name, description string) metric.Float64Histogram {
-		h, err := meter.Float64Histogram(name, metric.WithUnit("s"), metric.WithDescription(description), metric.WithExplicitBucketBoundaries(seconds...))
+		h, err := meter.Float64Histogram(name,
+			metric.WithUnit("s"),
+			metric.WithDescription(description),
+			metric.WithExplicitBucketBoundaries(seconds...),
+		)
 		errs = append(errs, err)
 		return h
 	}
@@ -42,11 +49,12 @@ func Hook(meters metric.MeterProvider, tracers trace.TracerProvider) (func(tenan
 	h := &hook{
 		tracer:     tracers.Tracer(scope),
 		migrations: histogram("tenantmig.migration.duration", "Time of one attempt to migrate a tenant, by outcome."),
-		waits:      histogram("tenantmig.request.wait", "Time that requests waited for their tenant's migration, by outcome."),
-		retries:    counter("tenantmig.retries", "Attempts that will be repeated, by reason: lock or other."),
-		takeovers:  counter("tenantmig.takeovers", "Claims taken over from dead instances."),
-		trips:      counter("tenantmig.breaker.trips", "Times that the circuit breaker halted a rollout."),
-		moves:      counter("tenantmig.moves", "Steps that moves entered, by step."),
+		waits: histogram("tenantmig.request.wait",
+			"Time that requests waited for their tenant's migration, by outcome."),
+		retries:   counter("tenantmig.retries", "Attempts that will be repeated, by reason: lock or other."),
+		takeovers: counter("tenantmig.takeovers", "Claims taken over from dead instances."),
+		trips:     counter("tenantmig.breaker.trips", "Times that the circuit breaker halted a rollout."),
+		moves:     counter("tenantmig.moves", "Steps that moves entered, by step."),
 	}
 	return h.record, errors.Join(errs...)
 }
@@ -61,12 +69,8 @@ func (h *hook) record(e tenantmig.Event) {
 	case tenantmig.EventMigrated, tenantmig.EventFailed:
 		h.migrations.Record(ctx, e.Duration.Seconds(), label("outcome", string(e.Kind)))
 	case tenantmig.EventRetry:
-		reason := "other"
-		if failure, ok := errors.AsType[*tenantmig.MigrationError](e.Err); ok && (failure.SQLState == "55P03" || failure.SQLState == "40P01") {
-			reason = "lock"
-		}
 		h.migrations.Record(ctx, e.Duration.Seconds(), label("outcome", string(e.Kind)))
-		h.retries.Add(ctx, 1, label("reason", reason))
+		h.retries.Add(ctx, 1, label("reason", retryReason(e.Err)))
 	case tenantmig.EventWaited:
 		outcome := "served"
 		if e.Err != nil {
@@ -82,9 +86,30 @@ func (h *hook) record(e tenantmig.Event) {
 		h.moves.Add(ctx, 1, label("step", e.Detail))
 	}
 
-	_, span := h.tracer.Start(ctx, "tenantmig."+string(e.Kind), trace.WithTimestamp(e.Time.Add(-e.Duration)), trace.WithAttributes(
-		attribute.String("tenantmig.tenant", e.Tenant), attribute.String("tenantmig.file", e.File),
-		attribute.Int64("tenantmig.version", e.Version), attribute.String("tenantmig.detail", e.Detail)))
+	h.recordSpan(ctx, e)
+}
+
+func retryReason(err error) string {
+	failure, ok := errors.AsType[*tenantmig.MigrationError](err)
+	if !ok {
+		return "other"
+	}
+	switch sqlstate.Code(failure.SQLState) {
+	case sqlstate.LockNotAvailable, deadlockDetected:
+		return "lock"
+	}
+	return "other"
+}
+
+func (h *hook) recordSpan(ctx context.Context, e tenantmig.Event) {
+	attributes := trace.WithAttributes(
+		attribute.String("tenantmig.tenant", e.Tenant),
+		attribute.String("tenantmig.file", e.File),
+		attribute.Int64("tenantmig.version", e.Version),
+		attribute.String("tenantmig.detail", e.Detail),
+	)
+	start := e.Time.Add(-e.Duration)
+	_, span := h.tracer.Start(ctx, "tenantmig."+string(e.Kind), trace.WithTimestamp(start), attributes)
 	if e.Err != nil {
 		span.SetStatus(codes.Error, e.Err.Error())
 	}
@@ -102,7 +127,8 @@ func Observe(meters metric.MeterProvider, m *tenantmig.Migrator) (metric.Registr
 		errs = append(errs, err)
 		return g
 	}
-	tenants := gauge("tenantmig.tenants", "Tenants by state: current, behind, pending, migrating, failed, suspended or deleting.")
+	tenants := gauge("tenantmig.tenants",
+		"Tenants by state: current, behind, pending, migrating, failed, suspended or deleting.")
 	held := gauge("tenantmig.rollout.held", "1 while the rollout is held, by reason: halted, paused or waiting.")
 	moving := gauge("tenantmig.moves.active", "Moves under way.")
 	if err := errors.Join(errs...); err != nil {
@@ -113,15 +139,26 @@ func Observe(meters metric.MeterProvider, m *tenantmig.Migrator) (metric.Registr
 		if err != nil {
 			return err
 		}
-		byState := map[string]int{"current": 0, "behind": 0, "pending": 0, "migrating": 0, "failed": 0, "suspended": 0, "deleting": 0}
+		byState := map[string]int{
+			"current": 0, "behind": 0, "pending": 0, "migrating": 0, "failed": 0, "suspended": 0, "deleting": 0,
+		}
 		for _, count := range status.Counts {
 			byState[stateOf(count)] += count.Tenants
 		}
 		for state, n := range byState {
 			o.ObserveInt64(tenants, int64(n), label("state", state))
 		}
-		for reason, why := range map[string]int{"halted": len(status.Halted), "paused": len(status.Paused), "waiting": len(status.Waiting)} {
-			o.ObserveInt64(held, int64(min(why, 1)), label("reason", reason))
+		heldBy := map[string]bool{
+			"halted":  status.Halted != "",
+			"paused":  status.Paused != "",
+			"waiting": len(status.Waiting) > 0,
+		}
+		for reason, isHeld := range heldBy {
+			var value int64
+			if isHeld {
+				value = 1
+			}
+			o.ObserveInt64(held, value, label("reason", reason))
 		}
 		o.ObserveInt64(moving, int64(len(status.Moves)))
 		return nil

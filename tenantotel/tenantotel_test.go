@@ -68,41 +68,58 @@ func TestARolloutShowsInMetricsAndSpans(t *testing.T) {
 	acme := must(old.Tenants().Create(ctx, "acme"))
 	db.Exec("DROP TABLE " + canary.Schema + ".t; UPDATE global.tenant SET state = 'Migrating' WHERE id = 'acme'")
 
-	files["2_b.sql"] = &fstest.MapFile{Data: []byte("-- +goose Up\n-- +tenantmig lock-timeout 50ms\nALTER TABLE t ADD c int;")}
-	m := must(tenantmig.Open(ctx, tenantmig.Config{
-		DatabaseURL: db.URL, Migrations: files, OnEvent: must(tenantotel.Hook(meters, trace.NewTracerProvider(trace.WithSpanProcessor(spans)))),
-	}))
+	files["2_b.sql"] = &fstest.MapFile{
+		Data: []byte("-- +goose Up\n-- +tenantmig lock-timeout 50ms\nALTER TABLE t ADD c int;"),
+	}
+	hook := must(tenantotel.Hook(meters, trace.NewTracerProvider(trace.WithSpanProcessor(spans))))
+	m := must(tenantmig.Open(ctx, tenantmig.Config{DatabaseURL: db.URL, Migrations: files, OnEvent: hook}))
 	defer m.Close()
 	must(tenantotel.Observe(meters, m))
 	blocker := db.Begin("SELECT FROM " + acme.Schema + ".t")
 	served := make(chan error)
-	go func() { _, err := m.Ensure(ctx, "acme"); served <- err }()
+	go func() {
+		_, err := m.Ensure(ctx, "acme")
+		served <- err
+	}()
 	await := func(prefix string) {
 		t.Helper()
 		pgtest.Eventually(t, prefix, func() bool {
-			return slices.ContainsFunc(collect(t, reader), func(line string) bool { return strings.HasPrefix(line, prefix) })
+			hasPrefix := func(line string) bool { return strings.HasPrefix(line, prefix) }
+			return slices.ContainsFunc(collect(t, reader), hasPrefix)
 		})
 	}
 	await("tenantmig.retries{reason=lock}")
-	if err := blocker.Rollback(ctx); err != nil || <-served != nil {
+	if err := blocker.Rollback(ctx); err != nil {
+		t.Fatal(err)
+	}
+	if err := <-served; err != nil {
 		t.Fatal("the tenant was not served", err)
 	}
 	must(m.Tenants().Move(ctx, "acme", tenantmig.MoveOptions{}))
 	_, _ = m.Ensure(ctx, "canary")
 	for _, line := range []string{
-		"tenantmig.takeovers{} 1", "tenantmig.breaker.trips{} 1", "tenantmig.moves{step=done} 1", "tenantmig.migration.duration{outcome=failed} 1",
-		"tenantmig.request.wait{outcome=served} 1", "tenantmig.request.wait{outcome=tenant_migration_failed} 1",
-		"tenantmig.tenants{state=current} 1", "tenantmig.tenants{state=failed} 1", "tenantmig.rollout.held{reason=halted} 1",
+		"tenantmig.takeovers{} 1",
+		"tenantmig.breaker.trips{} 1",
+		"tenantmig.moves{step=done} 1",
+		"tenantmig.migration.duration{outcome=failed} 1",
+		"tenantmig.request.wait{outcome=served} 1",
+		"tenantmig.request.wait{outcome=tenant_migration_failed} 1",
+		"tenantmig.tenants{state=current} 1",
+		"tenantmig.tenants{state=failed} 1",
+		"tenantmig.rollout.held{reason=halted} 1",
 	} {
 		await(line)
 	}
 	if all := fmt.Sprint(collect(t, reader)); strings.Contains(all, "acme") {
 		t.Errorf("a metric names a tenant: %s", all)
 	}
-	if !slices.ContainsFunc(spans.Ended(), func(s trace.ReadOnlySpan) bool {
-		return s.Name() == "tenantmig.failed" && s.Status().Code == codes.Error && s.EndTime().After(s.StartTime()) &&
+	isCanaryFailure := func(s trace.ReadOnlySpan) bool {
+		return s.Name() == "tenantmig.failed" &&
+			s.Status().Code == codes.Error &&
+			s.EndTime().After(s.StartTime()) &&
 			slices.Contains(s.Attributes(), attribute.String("tenantmig.tenant", "canary"))
-	}) {
+	}
+	if !slices.ContainsFunc(spans.Ended(), isCanaryFailure) {
 		t.Error("no span for the canary's failure")
 	}
 }
