@@ -28,11 +28,16 @@ type fleet struct {
 func schemaOf(i int) string { return fmt.Sprintf("shop_%05d", i) }
 
 func createTable(n int) string {
-	return fmt.Sprintf("CREATE TABLE t%d (id bigint PRIMARY KEY, name varchar(100)); INSERT INTO t%[1]d VALUES (1, 'one');", n)
+	return fmt.Sprintf("CREATE TABLE t%d (id bigint PRIMARY KEY, name varchar(100)); "+
+		"INSERT INTO t%[1]d VALUES (1, 'one');", n)
 }
 
 func addColumn(version int) string {
 	return fmt.Sprintf("ALTER TABLE t%d ADD COLUMN c%d integer;", 1+version%4, version)
+}
+
+func addFile(files fstest.MapFS, version int, sql string) {
+	files[fmt.Sprintf("%05d_step.sql", version)] = &fstest.MapFile{Data: []byte("-- +goose Up\n" + sql)}
 }
 
 // baseHistory returns the 50 files, and SQL that builds the same in fewer commands.
@@ -45,7 +50,7 @@ func baseHistory() (files fstest.MapFS, squashed string) {
 			sql = addColumn(v)
 			columns[v%4] += fmt.Sprintf(", c%d integer", v)
 		}
-		files[fmt.Sprintf("%05d_step.sql", v)] = &fstest.MapFile{Data: []byte("-- +goose Up\n" + sql)}
+		addFile(files, v, sql)
 	}
 	for n := range columns {
 		squashed += strings.Replace(createTable(n+1), "(100)", "(100)"+columns[n], 1)
@@ -60,17 +65,20 @@ func (b *bench) newFleet(size int) *fleet {
 		conn := connect(f.db.URL)
 		defer conn.Close(ctx)
 		for i := next(); i >= 0; i = next() {
-			must(conn.Exec(ctx, fmt.Sprintf("CREATE SCHEMA %s; SET LOCAL search_path = %[1]s; %s", schemaOf(i), squashed)))
+			sql := fmt.Sprintf("CREATE SCHEMA %s; SET LOCAL search_path = %[1]s; %s", schemaOf(i), squashed)
+			must(conn.Exec(ctx, sql))
 		}
 	})
 	m := open(f.config())
 	defer m.Close()
 	f.adoption = timed(func() {
-		if n := len(must(m.Tenants().Adopt(ctx, tenantmig.AdoptOptions{Schemas: "shop_*", Baseline: baseVersion})).Adopted); n != size {
+		adoption := must(m.Tenants().Adopt(ctx, tenantmig.AdoptOptions{Schemas: "shop_*", Baseline: baseVersion}))
+		if n := len(adoption.Adopted); n != size {
 			panic(fmt.Sprint("adopted ", n))
 		}
 	})
-	exec(f.db.AdminURL, "VACUUM ANALYZE pg_class, pg_attribute, pg_depend, pg_type, pg_namespace, pg_index, pg_constraint, global.tenant")
+	exec(f.db.AdminURL, "VACUUM ANALYZE "+
+		"pg_class, pg_attribute, pg_depend, pg_type, pg_namespace, pg_index, pg_constraint, global.tenant")
 	return f
 }
 
@@ -82,7 +90,7 @@ func (f *fleet) config() tenantmig.Config {
 func (f *fleet) deploy() {
 	f.version++
 	f.files = maps.Clone(f.files)
-	f.files[fmt.Sprintf("%05d_step.sql", f.version)] = &fstest.MapFile{Data: []byte("-- +goose Up\n" + addColumn(f.version))}
+	addFile(f.files, f.version, addColumn(f.version))
 	exec(f.db.AdminURL, "CHECKPOINT")
 }
 
@@ -95,6 +103,7 @@ func (f *fleet) catchUp() {
 
 // bareDDL is the least that migrates a tenant: one round trip, no lock and no registry.
 func (f *fleet) bareDDL(i int) string {
-	return strings.Replace(addColumn(f.version), "TABLE ", "TABLE "+schemaOf(i)+".", 1) +
-		fmt.Sprintf("INSERT INTO %s.goose_db_version (version_id, is_applied) VALUES (%d, true)", schemaOf(i), f.version)
+	const record = "INSERT INTO %s.goose_db_version (version_id, is_applied) VALUES (%d, true)"
+	ddl := strings.Replace(addColumn(f.version), "TABLE ", "TABLE "+schemaOf(i)+".", 1)
+	return ddl + fmt.Sprintf(record, schemaOf(i), f.version)
 }

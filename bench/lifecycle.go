@@ -17,8 +17,10 @@ func (b *bench) registry() {
 		m := open(config)
 		defer m.Close()
 		must(m.Tenants().Create(ctx, "model"))
-		exec(config.DatabaseURL, fmt.Sprintf(`INSERT INTO global.tenant (id, schema_name, schema_version, state, set_id)
-			SELECT md5(i::text)::uuid, 'tenant_' || md5(i::text) || '_123456789012', schema_version, NULL, set_id FROM global.tenant, generate_series(2, %d) i;
+		exec(config.DatabaseURL, fmt.Sprintf(`
+			INSERT INTO global.tenant (id, schema_name, schema_version, state, set_id)
+			SELECT md5(i::text)::uuid, 'tenant_' || md5(i::text) || '_123456789012', schema_version, NULL, set_id
+			FROM global.tenant, generate_series(2, %d) i;
 			ANALYZE global.tenant`, n))
 		return config
 	}
@@ -37,7 +39,8 @@ func (b *bench) registry() {
 
 	m := open(large)
 	defer m.Close()
-	atMost("Status, 50,000 rows", compare(9, func() float64 { return 1e3 * timed(func() { must(m.Fleet().Status(ctx)) }) })[0], 1000, "ms")
+	status := func() float64 { return 1e3 * timed(func() { must(m.Fleet().Status(ctx)) }) }
+	atMost("Status, 50,000 rows", compare(9, status)[0], 1000, "ms")
 	conn := connect(large.DatabaseURL)
 	defer conn.Close(ctx)
 	ids := value[[]string](conn, "SELECT array_agg(id) FROM global.tenant")
@@ -62,7 +65,9 @@ func (b *bench) spares() {
 	const rounds = 25
 	files, _ := baseHistory()
 	stocked := tenantmig.Config{DatabaseURL: b.newDatabase(b.server).URL, Migrations: files, Spares: rounds}
-	with, without, conn := open(stocked), open(tenantmig.Config{DatabaseURL: b.newDatabase(b.server).URL, Migrations: files}), connect(stocked.DatabaseURL)
+	with := open(stocked)
+	without := open(tenantmig.Config{DatabaseURL: b.newDatabase(b.server).URL, Migrations: files})
+	conn := connect(stocked.DatabaseURL)
 	defer with.Close()
 	defer without.Close()
 	defer conn.Close(ctx)

@@ -52,16 +52,28 @@ func main() {
 	b.server = b.newServer(pgtest.Options{Durable: true})
 	b.small = sync.OnceValue(func() *fleet { return b.newFleet(1000) })
 	conn := connect(b.server.URL)
-	fmt.Printf("%d cores, %s, PostgreSQL %s, fsync %s\n", runtime.NumCPU(), runtime.Version(), value[string](conn, "SHOW server_version"), value[string](conn, "SHOW fsync"))
+	version := value[string](conn, "SHOW server_version")
+	fsync := value[string](conn, "SHOW fsync")
+	fmt.Printf("%d cores, %s, PostgreSQL %s, fsync %s\n", runtime.NumCPU(), runtime.Version(), version, fsync)
 	check(conn.Close(ctx))
 
 	for _, benchmark := range []struct {
 		name string
 		run  func()
 	}{
-		{"rollout", b.rollout}, {"instances", b.instances}, {"delay", b.delay}, {"first-request", b.firstRequest},
-		{"middleware", b.middleware}, {"query", b.query}, {"draining", b.draining}, {"neighbour", b.neighbour},
-		{"backends", b.backends}, {"registry", b.registry}, {"spares", b.spares}, {"move", b.move}, {"scale", b.scale},
+		{"rollout", b.rollout},
+		{"instances", b.instances},
+		{"delay", b.delay},
+		{"first-request", b.firstRequest},
+		{"middleware", b.middleware},
+		{"query", b.query},
+		{"draining", b.draining},
+		{"neighbour", b.neighbour},
+		{"backends", b.backends},
+		{"registry", b.registry},
+		{"spares", b.spares},
+		{"move", b.move},
+		{"scale", b.scale},
 	} {
 		if wanted.MatchString(benchmark.name) {
 			fmt.Printf("\n%s\n", benchmark.name)
@@ -143,10 +155,11 @@ func spread(workers, n int, work func(next func() int)) {
 	for range workers {
 		all.Go(func() {
 			work(func() int {
-				if i := int(taken.Add(1)) - 1; i < n {
-					return i
+				i := int(taken.Add(1)) - 1
+				if i >= n {
+					return -1
 				}
-				return -1
+				return i
 			})
 		})
 	}
@@ -158,6 +171,7 @@ func show(what string, v float64, unit string) { fmt.Printf("  %-58s %10.2f %s\n
 func atLeast(what string, v, bound float64) {
 	judge(what, v, "x", "at least", bound, v >= bound)
 }
+
 func atMost(what string, v, bound float64, unit string) {
 	judge(what, v, unit, "at most", bound, v <= bound)
 }

@@ -15,7 +15,8 @@ func (b *bench) backends() {
 	f.deploy()
 	m := open(f.config())
 	defer m.Close()
-	show("migrating 1,000 tenants", f.peakMB("application_name LIKE 'tenantmig %' AND application_name <> 'tenantmig control'", func() {
+	const migrating = "application_name LIKE 'tenantmig %' AND application_name <> 'tenantmig control'"
+	show("migrating 1,000 tenants", f.peakMB(migrating, func() {
 		must(m.Fleet().Up(ctx, tenantmig.Rollout{Workers: 1}))
 	}), "MB")
 	for _, n := range []int{1, f.size} {
@@ -32,14 +33,18 @@ func (f *fleet) peakMB(condition string, run func()) (most float64) {
 	conn := connect(f.db.URL)
 	defer conn.Close(ctx)
 	done := make(chan struct{})
-	go func() { defer close(done); run() }()
+	go func() {
+		defer close(done)
+		run()
+	}()
+	pids := "SELECT array_agg(pid) FROM pg_stat_activity WHERE datname = current_database() AND " + condition
 	for running := true; running; {
 		select {
 		case <-done:
 			running = false
 		case <-time.After(20 * time.Millisecond):
 		}
-		for _, pid := range value[[]int](conn, "SELECT array_agg(pid) FROM pg_stat_activity WHERE datname = current_database() AND "+condition) {
+		for _, pid := range value[[]int](conn, pids) {
 			most = max(most, processMB(pid, "RssAnon"))
 		}
 	}

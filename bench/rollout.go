@@ -33,9 +33,16 @@ func (f *fleet) ours(url string, instances int) func() float64 {
 	}
 }
 
-// stock runs goose on up to 1,000 tenants, with a connection per worker and a
-// provider per tenant, or with oneProvider per worker.
-func (f *fleet) stock(url string, oneProvider bool) func() float64 {
+// providerScope is what stock goose makes a provider for.
+type providerScope int
+
+const (
+	perTenant providerScope = iota
+	perWorker
+)
+
+// stock runs goose on up to 1,000 tenants, with a connection per worker.
+func (f *fleet) stock(url string, scope providerScope) func() float64 {
 	return func() float64 {
 		f.deploy()
 		defer f.catchUp()
@@ -48,7 +55,7 @@ func (f *fleet) stock(url string, oneProvider bool) func() float64 {
 				var provider *goose.Provider
 				for i := next(); i >= 0; i = next() {
 					must(db.Exec("SET search_path = " + schemaOf(i)))
-					if provider == nil || !oneProvider {
+					if provider == nil || scope == perTenant {
 						provider = must(goose.NewProvider(goose.DialectPostgres, db, f.files))
 					}
 					if len(must(provider.Up(ctx))) != 1 {
@@ -77,14 +84,25 @@ func (f *fleet) floor(url string) func() float64 {
 }
 
 func showRates(rates []float64) {
-	for i, way := range []string{"tenantmig up", "stock goose, connections reused", "the floor", "stock goose, providers reused too"}[:len(rates)] {
+	ways := []string{
+		"tenantmig up",
+		"stock goose, connections reused",
+		"the floor",
+		"stock goose, providers reused too",
+	}
+	for i, way := range ways[:len(rates)] {
 		show(way, rates[i], "tenants/s")
 	}
 }
 
 func (b *bench) rollout() {
 	f := b.small()
-	rates := compare(7, f.ours(f.db.URL, 1), f.stock(f.db.URL, false), f.floor(f.db.URL), f.stock(f.db.URL, true))
+	rates := compare(7,
+		f.ours(f.db.URL, 1),
+		f.stock(f.db.URL, perTenant),
+		f.floor(f.db.URL),
+		f.stock(f.db.URL, perWorker),
+	)
 	showRates(rates)
 	atLeast("against stock goose", rates[0]/rates[1], 2)
 	atLeast("against the floor", rates[0]/rates[2], 0.5)
@@ -101,13 +119,19 @@ func (b *bench) delay() {
 	f := b.small()
 	proxy := must(pgtest.NewProxy(f.db.URL, time.Millisecond))
 	defer proxy.Close()
-	showRates(compare(3, f.ours(proxy.URL, 1), f.stock(proxy.URL, false), f.floor(proxy.URL)))
+	showRates(compare(3, f.ours(proxy.URL, 1), f.stock(proxy.URL, perTenant), f.floor(proxy.URL)))
 }
 
 func (b *bench) scale() {
 	small, f := b.small(), b.newFleet(10_000)
 	atMost("adopt 10,000 schemas at a baseline", f.adoption, 60, "s")
-	rates := compare(3, f.ours(f.db.URL, 1), f.stock(f.db.URL, false), f.floor(f.db.URL), f.stock(f.db.URL, true), small.ours(small.db.URL, 1))
+	rates := compare(3,
+		f.ours(f.db.URL, 1),
+		f.stock(f.db.URL, perTenant),
+		f.floor(f.db.URL),
+		f.stock(f.db.URL, perWorker),
+		small.ours(small.db.URL, 1),
+	)
 	showRates(rates[:4])
 	atLeast("against stock goose", rates[0]/rates[1], 10)
 	atLeast("against the floor", rates[0]/rates[2], 0.5)
@@ -116,7 +140,8 @@ func (b *bench) scale() {
 	for _, f := range []*fleet{small, f} {
 		m := open(f.config())
 		show(fmt.Sprint("drift, per tenant among ", f.size), 1000*timed(func() {
-			if drift := must(m.Fleet().Drift(ctx, tenantmig.DriftOptions{})); drift.Checked != f.size || len(drift.Groups) > 0 {
+			drift := must(m.Fleet().Drift(ctx, tenantmig.DriftOptions{}))
+			if drift.Checked != f.size || len(drift.Groups) > 0 {
 				panic(fmt.Sprint(drift))
 			}
 		})/float64(f.size), "ms")

@@ -33,7 +33,8 @@ func contextOf(m *tenantmig.Migrator, i int) context.Context {
 
 func scanPoint(row pgx.Row) {
 	var name string
-	if check(row.Scan(&name)); name != "one" {
+	check(row.Scan(&name))
+	if name != "one" {
 		panic(name)
 	}
 }
@@ -42,7 +43,9 @@ func (b *bench) firstRequest() {
 	f := b.small()
 	f.deploy()
 	defer f.catchUp()
-	m, conn, tenant := open(f.config()), connect(f.db.URL), -1
+	m := open(f.config())
+	conn := connect(f.db.URL)
+	tenant := -1
 	defer m.Close()
 	defer conn.Close(ctx)
 	handler := m.Middleware(okHandler)
@@ -78,7 +81,8 @@ func (b *bench) middleware() {
 					for i := next(); i >= 0; i = next() {
 						response := must(client.Do(requestFor(server.URL, schemaOf(i%1000))))
 						must(io.Copy(io.Discard, response.Body))
-						if check(response.Body.Close()); response.StatusCode != http.StatusOK {
+						check(response.Body.Close())
+						if response.StatusCode != http.StatusOK {
 							panic(response.Status)
 						}
 					}
@@ -91,7 +95,8 @@ func (b *bench) middleware() {
 	show("the bare handler", rates[1], "requests/s")
 	atLeast("ratio", rates[0]/rates[1], 0.95)
 
-	handler, w, r := m.Middleware(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})), httptest.NewRecorder(), requestFor("/", schemaOf(0))
+	handler := m.Middleware(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
+	w, r := httptest.NewRecorder(), requestFor("/", schemaOf(0))
 	atMost("allocations", testing.AllocsPerRun(10_000, func() { handler.ServeHTTP(w, r) }), 3, "")
 }
 
@@ -162,7 +167,9 @@ func (b *bench) draining() {
 	defer m.Close()
 	// At its defaults the orchestrator migrates one tenant in ten seconds. Each span holds one.
 	quiet := func() float64 { return p99(m, 4*time.Second) }
-	showP99(compare(5, quiet, func() float64 { return beside(1, func(ctx context.Context) { _ = m.Run(ctx) }, quiet) }), "while the orchestrator drains", 1.2)
+	orchestrate := func(ctx context.Context) { _ = m.Run(ctx) }
+	loaded := func() float64 { return beside(1, orchestrate, quiet) }
+	showP99(compare(5, quiet, loaded), "while the orchestrator drains", 1.2)
 }
 
 func (b *bench) neighbour() {
@@ -172,9 +179,11 @@ func (b *bench) neighbour() {
 	defer m.Close()
 	quiet := func() float64 { return p99(m, 2*time.Second) }
 	flood := func(loading context.Context) {
-		for tenant := must(m.Ensure(ctx, schemaOf(1))); loading.Err() == nil; {
+		tenant := must(m.Ensure(ctx, schemaOf(1)))
+		for loading.Err() == nil {
 			_, _ = m.DB().Exec(tenantmig.NewContext(loading, tenant), "SELECT pg_sleep(0.1)")
 		}
 	}
-	showP99(compare(7, quiet, func() float64 { return beside(200, flood, quiet) }), "while another tenant floods slow queries", 2)
+	loaded := func() float64 { return beside(200, flood, quiet) }
+	showP99(compare(7, quiet, loaded), "while another tenant floods slow queries", 2)
 }

@@ -20,7 +20,10 @@ func main() {
 }
 
 func run(ctx context.Context) error {
-	m, err := tenantmig.Open(ctx, tenantmig.Config{DatabaseURL: os.Getenv("DATABASE_URL"), Migrations: os.DirFS("migrations")})
+	m, err := tenantmig.Open(ctx, tenantmig.Config{
+		DatabaseURL: os.Getenv("DATABASE_URL"),
+		Migrations:  os.DirFS("migrations"),
+	})
 	if err != nil {
 		return err
 	}
@@ -32,8 +35,9 @@ func run(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
+		row := db.QueryRowContext(tenantmig.NewContext(ctx, tenant), "SELECT count(*) FROM orders")
 		var orders int
-		if err := db.QueryRowContext(tenantmig.NewContext(ctx, tenant), "SELECT count(*) FROM orders").Scan(&orders); err != nil {
+		if err := row.Scan(&orders); err != nil {
 			return err
 		}
 		fmt.Printf("%s: %d orders\n", id, orders)

@@ -37,7 +37,8 @@ func main() {
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	err := run(ctx, *stay)
-	if interrupted := ctx.Err() != nil; err != nil && !interrupted {
+	interrupted := ctx.Err() != nil
+	if err != nil && !interrupted {
 		log.Fatal("demo: ", err)
 	}
 	stop()
@@ -63,12 +64,15 @@ func run(ctx context.Context, stay bool) error {
 	defer os.RemoveAll(work)
 	s := &service{binary: filepath.Join(work, "orders"), databaseURL: db.URL, delay: 50 * time.Millisecond}
 	defer s.stop()
-	if out, err := exec.CommandContext(ctx, "go", "build", "-o", s.binary, "./examples/orders").CombinedOutput(); err != nil {
+	build := exec.CommandContext(ctx, "go", "build", "-o", s.binary, "./examples/orders")
+	if out, err := build.CombinedOutput(); err != nil {
 		return fmt.Errorf("build (run this from the repository's root): %w\n%s", err, out)
 	}
 	current, next := "examples/orders/migrations", filepath.Join(work, "next")
-	if err := errors.Join(os.CopyFS(next, os.DirFS(current)), os.CopyFS(next, os.DirFS("examples/orders/next"))); err != nil {
-		return err
+	for _, dir := range []string{current, "examples/orders/next"} {
+		if err := os.CopyFS(next, os.DirFS(dir)); err != nil {
+			return err
+		}
 	}
 
 	if err := s.deploy(current); err != nil {
@@ -102,8 +106,11 @@ func run(ctx context.Context, stay bool) error {
 		return err
 	}
 	traffic.stop()
-	if err := verify(ctx, m, traffic); err != nil || !stay {
+	if err := verify(ctx, m, traffic); err != nil {
 		return err
+	}
+	if !stay {
+		return nil
 	}
 	fmt.Println("The fleet page stays up. Ctrl-C cleans up.")
 	<-ctx.Done()
@@ -142,7 +149,8 @@ func watch(ctx context.Context, m *tenantmig.Migrator, traffic *traffic) error {
 				done[min(i/busy, 1)]++
 			}
 		}
-		fmt.Printf("%5.1fs  at version 4: %2d/%d with traffic, %3d/%d idle (the orchestrator's)   orders: %5d ok, %d failed\n",
+		fmt.Printf("%5.1fs  at version 4: %2d/%d with traffic, %3d/%d idle (the orchestrator's)   "+
+			"orders: %5d ok, %d failed\n",
 			time.Since(start).Seconds(), done[0], busy, done[1], tenants-busy, traffic.total(), traffic.failed.Load())
 		if done[0]+done[1] == tenants {
 			return nil
@@ -154,19 +162,26 @@ func watch(ctx context.Context, m *tenantmig.Migrator, traffic *traffic) error {
 // verify looks into every tenant's schema.
 func verify(ctx context.Context, m *tenantmig.Migrator, traffic *traffic) error {
 	for i := range tenants {
+		id := tenantID(i)
 		var applied, own, all int64
-		err := m.DB().QueryRow(tenantmig.NewContext(ctx, tenantmig.Tenant{ID: tenantID(i)}), `SELECT (SELECT count(*) FROM goose_db_version WHERE version_id = 4),
-			count(*) FILTER (WHERE customer = $1 AND gift_note IS NULL), count(*) FROM orders`, tenantID(i)).Scan(&applied, &own, &all)
+		err := m.DB().QueryRow(tenantmig.NewContext(ctx, tenantmig.Tenant{ID: id}), `
+			SELECT (SELECT count(*) FROM goose_db_version WHERE version_id = 4),
+				count(*) FILTER (WHERE customer = $1 AND gift_note IS NULL),
+				count(*)
+			FROM orders`, id).Scan(&applied, &own, &all)
 		if err != nil {
 			return err
 		}
-		if want := traffic.placed[i].Load(); applied != 1 || own != want || all != want {
-			return fmt.Errorf("%s: the file was applied %d times; it has %d orders, %d of them its own, and placed %d", tenantID(i), applied, all, own, want)
+		want := traffic.placed[i].Load()
+		if applied != 1 || own != want || all != want {
+			return fmt.Errorf("%s: the file was applied %d times; it has %d orders, %d of them its own, and placed %d",
+				id, applied, all, own, want)
 		}
 	}
 	if failed := traffic.failed.Load(); failed > 0 {
 		return fmt.Errorf("%d requests failed", failed)
 	}
-	fmt.Printf("\nChecked: all %d tenants had the file exactly once, and all %d orders are in their own tenant.\n", tenants, traffic.total())
+	fmt.Printf("\nChecked: all %d tenants had the file exactly once, and all %d orders are in their own tenant.\n",
+		tenants, traffic.total())
 	return nil
 }

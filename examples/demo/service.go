@@ -39,20 +39,21 @@ type instance struct {
 func (s *service) deploy(dir string) error {
 	for i := range s.instances {
 		var logs bytes.Buffer
-		next := &instance{cmd: exec.Command(s.binary, "-addr", "127.0.0.1:0", "-dir", dir, "-delay", s.delay.String())}
-		next.cmd.Env, next.cmd.Stderr = append(os.Environ(), "DATABASE_URL="+s.databaseURL), &logs
-		out, err := next.cmd.StdoutPipe()
+		cmd := exec.Command(s.binary, "-addr", "127.0.0.1:0", "-dir", dir, "-delay", s.delay.String())
+		cmd.Env = append(os.Environ(), "DATABASE_URL="+s.databaseURL)
+		cmd.Stderr = &logs
+		out, err := cmd.StdoutPipe()
 		if err == nil {
-			err = next.cmd.Start()
+			err = cmd.Start()
 		}
 		if err != nil {
 			return err
 		}
 		line, err := bufio.NewReader(out).ReadString('\n')
 		if err != nil {
-			return fmt.Errorf("an instance did not start: %w: %s", next.cmd.Wait(), &logs)
+			return fmt.Errorf("an instance did not start: %w: %s", cmd.Wait(), &logs)
 		}
-		next.url = strings.TrimSpace(line)
+		next := &instance{url: strings.TrimSpace(line), cmd: cmd}
 		s.mu.Lock()
 		old := s.instances[i]
 		s.instances[i] = next
@@ -79,7 +80,8 @@ func (s *service) stop() {
 func (s *service) call(ctx context.Context, method, path, tenant, body string) error {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	request, err := http.NewRequestWithContext(ctx, method, s.instances[rand.N(len(s.instances))].url+path, strings.NewReader(body))
+	target := s.instances[rand.N(len(s.instances))]
+	request, err := http.NewRequestWithContext(ctx, method, target.url+path, strings.NewReader(body))
 	if err != nil {
 		return err
 	}
@@ -91,7 +93,8 @@ func (s *service) call(ctx context.Context, method, path, tenant, body string) e
 		return err
 	}
 	defer response.Body.Close()
-	if answer, _ := io.ReadAll(response.Body); response.StatusCode != http.StatusOK {
+	answer, _ := io.ReadAll(response.Body)
+	if response.StatusCode != http.StatusOK {
 		return fmt.Errorf("%s %s: %s %s", method, path, response.Status, answer)
 	}
 	return nil
@@ -117,21 +120,33 @@ func (s *service) startTraffic(ctx context.Context) *traffic {
 	t := &traffic{}
 	running, cancel := context.WithCancel(ctx)
 	var clients sync.WaitGroup
-	t.stop = func() { cancel(); clients.Wait() }
+	t.stop = func() {
+		cancel()
+		clients.Wait()
+	}
 	for range 4 {
 		clients.Go(func() {
 			for ; running.Err() == nil; time.Sleep(20 * time.Millisecond) {
 				i := rand.N(busy)
-				err := s.call(ctx, http.MethodPost, "/orders", tenantID(i), fmt.Sprintf(`{"customer":%q,"sku":"tea","quantity":1}`, tenantID(i)))
+				order := fmt.Sprintf(`{"customer":%q,"sku":"tea","quantity":1}`, tenantID(i))
+				err := s.call(ctx, http.MethodPost, "/orders", tenantID(i), order)
 				if err == nil {
 					t.placed[i].Add(1)
-				} else if ctx.Err() == nil && t.failed.Add(1) == 1 {
-					log.Print(err)
+				} else if ctx.Err() == nil {
+					t.fail(err)
 				}
 			}
 		})
 	}
 	return t
+}
+
+// fail counts a failed request, and logs the first.
+func (t *traffic) fail(err error) {
+	failures := t.failed.Add(1)
+	if failures == 1 {
+		log.Print(err)
+	}
 }
 
 func (t *traffic) total() (n int64) {

@@ -29,9 +29,11 @@ type verifiedKey struct{}
 // authenticate goes in front of the middleware, so a stranger cannot even start a migration.
 func authenticate(key []byte, next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		token := strings.TrimPrefix(r.Header.Get("Authorization"), "Bearer ")
+		keyOf := func(*jwt.Token) (any, error) { return key, nil }
 		var c claims
-		_, err := jwt.ParseWithClaims(strings.TrimPrefix(r.Header.Get("Authorization"), "Bearer "), &c,
-			func(*jwt.Token) (any, error) { return key, nil }, jwt.WithValidMethods([]string{"HS256"}), jwt.WithExpirationRequired())
+		_, err := jwt.ParseWithClaims(token, &c, keyOf,
+			jwt.WithValidMethods([]string{"HS256"}), jwt.WithExpirationRequired())
 		if err != nil || c.Tenant == "" {
 			w.Header().Set("WWW-Authenticate", "Bearer")
 			http.Error(w, "a valid token is required", http.StatusUnauthorized)
@@ -52,13 +54,19 @@ func whoami(w http.ResponseWriter, r *http.Request) {
 }
 
 func issue(key []byte, tenant string, life time.Duration) (string, error) {
-	return jwt.NewWithClaims(jwt.SigningMethodHS256, claims{tenant, jwt.RegisteredClaims{ExpiresAt: jwt.NewNumericDate(time.Now().Add(life))}}).SignedString(key)
+	expiry := jwt.NewNumericDate(time.Now().Add(life))
+	c := claims{Tenant: tenant, RegisteredClaims: jwt.RegisteredClaims{ExpiresAt: expiry}}
+	return jwt.NewWithClaims(jwt.SigningMethodHS256, c).SignedString(key)
 }
 
 func main() { log.Fatal(run(context.Background())) }
 
 func run(ctx context.Context) error {
-	m, err := tenantmig.Open(ctx, tenantmig.Config{DatabaseURL: os.Getenv("DATABASE_URL"), Migrations: os.DirFS("migrations"), Resolver: verifiedTenant})
+	m, err := tenantmig.Open(ctx, tenantmig.Config{
+		DatabaseURL: os.Getenv("DATABASE_URL"),
+		Migrations:  os.DirFS("migrations"),
+		Resolver:    verifiedTenant,
+	})
 	if err != nil {
 		return err
 	}

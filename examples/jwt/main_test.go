@@ -16,7 +16,11 @@ import (
 func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }
 
 func TestOnlyAVerifiedTokenChoosesTheTenant(t *testing.T) {
-	m, err := tenantmig.Open(t.Context(), tenantmig.Config{DatabaseURL: pgtest.New(t).URL, Migrations: os.DirFS("../orders/migrations"), Resolver: verifiedTenant})
+	m, err := tenantmig.Open(t.Context(), tenantmig.Config{
+		DatabaseURL: pgtest.New(t).URL,
+		Migrations:  os.DirFS("../orders/migrations"),
+		Resolver:    verifiedTenant,
+	})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -27,7 +31,11 @@ func TestOnlyAVerifiedTokenChoosesTheTenant(t *testing.T) {
 		key  string
 		life time.Duration
 		want string
-	}{{"right", time.Hour, own.ID}, {"wrong", time.Hour, "token is required"}, {"right", -time.Hour, "token is required"}} {
+	}{
+		{"right", time.Hour, own.ID},
+		{"wrong", time.Hour, "token is required"},
+		{"right", -time.Hour, "token is required"},
+	} {
 		token, err := issue([]byte(c.key), own.ID, c.life)
 		r, w := httptest.NewRequest(http.MethodGet, "/", nil), httptest.NewRecorder()
 		r.Header.Set("Authorization", "Bearer "+token)

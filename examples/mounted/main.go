@@ -37,9 +37,11 @@ func dropGreeting(ctx context.Context, tx *sql.Tx) error {
 
 func main() {
 	config := tenantmig.Config{
-		DatabaseURL:  os.Getenv("DATABASE_URL"),
-		Migrations:   files,
-		GoMigrations: []*goose.Migration{goose.NewGoMigration(2, &goose.GoFunc{RunTx: addGreeting}, &goose.GoFunc{RunTx: dropGreeting})},
+		DatabaseURL: os.Getenv("DATABASE_URL"),
+		Migrations:  files,
+		GoMigrations: []*goose.Migration{
+			goose.NewGoMigration(2, &goose.GoFunc{RunTx: addGreeting}, &goose.GoFunc{RunTx: dropGreeting}),
+		},
 	}
 	if len(os.Args) > 1 && os.Args[1] == "tenantmig" {
 		os.Exit(cli.Main(config, os.Args[2:]))
@@ -54,12 +56,14 @@ func serve(ctx context.Context, config tenantmig.Config) error {
 	}
 	defer m.Close()
 	go func() { log.Print(m.Run(ctx)) }()
-	return http.ListenAndServe("127.0.0.1:8080", m.Middleware(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	greet := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		var greeting string
-		if err := m.DB().QueryRow(r.Context(), "SELECT value FROM settings WHERE name = 'greeting'").Scan(&greeting); err != nil {
+		err := m.DB().QueryRow(r.Context(), "SELECT value FROM settings WHERE name = 'greeting'").Scan(&greeting)
+		if err != nil {
 			http.Error(w, "no greeting", http.StatusInternalServerError)
 			return
 		}
 		fmt.Fprintln(w, greeting)
-	})))
+	})
+	return http.ListenAndServe("127.0.0.1:8080", m.Middleware(greet))
 }

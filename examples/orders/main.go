@@ -38,14 +38,18 @@ func run() error {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	m, err := tenantmig.Open(ctx, tenantmig.Config{
-		DatabaseURL: os.Getenv("DATABASE_URL"), Migrations: os.DirFS(*dir), DelayBetween: *delay, DelayJitter: *delay / 4,
+		DatabaseURL:  os.Getenv("DATABASE_URL"),
+		Migrations:   os.DirFS(*dir),
+		DelayBetween: *delay,
+		DelayJitter:  *delay / 4,
 	})
 	if err != nil {
 		return err
 	}
 	defer m.Close()
 	go func() {
-		if err := m.Run(ctx); ctx.Err() == nil {
+		err := m.Run(ctx)
+		if ctx.Err() == nil {
 			log.Print(err)
 		}
 	}()

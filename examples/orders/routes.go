@@ -40,7 +40,8 @@ func routes(m *tenantmig.Migrator) http.Handler {
 			http.Error(w, err.Error(), http.StatusBadRequest)
 			return
 		}
-		rows, _ := m.DB().Query(r.Context(), "INSERT INTO orders (customer, sku, quantity) VALUES ($1, $2, $3) RETURNING "+columns, o.Customer, o.SKU, o.Quantity)
+		const insert = "INSERT INTO orders (customer, sku, quantity) VALUES ($1, $2, $3) RETURNING " + columns
+		rows, _ := m.DB().Query(r.Context(), insert, o.Customer, o.SKU, o.Quantity)
 		o, err := pgx.CollectOneRow(rows, pgx.RowToStructByPos[order])
 		respond(w, o, err)
 	})
@@ -49,7 +50,8 @@ func routes(m *tenantmig.Migrator) http.Handler {
 
 func respond[T any](w http.ResponseWriter, value T, err error) {
 	pgErr, _ := errors.AsType[*pgconn.PgError](err)
-	switch problem, aboutTenant := tenantmig.ProblemOf(err); {
+	problem, aboutTenant := tenantmig.ProblemOf(err)
+	switch {
 	case err == nil:
 		w.Header().Set("Content-Type", "application/json")
 		_ = json.NewEncoder(w).Encode(value)

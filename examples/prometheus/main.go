@@ -31,7 +31,11 @@ func run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	m, err := tenantmig.Open(ctx, tenantmig.Config{DatabaseURL: os.Getenv("DATABASE_URL"), Migrations: os.DirFS("migrations"), OnEvent: hook})
+	m, err := tenantmig.Open(ctx, tenantmig.Config{
+		DatabaseURL: os.Getenv("DATABASE_URL"),
+		Migrations:  os.DirFS("migrations"),
+		OnEvent:     hook,
+	})
 	if err != nil {
 		return err
 	}
