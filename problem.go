@@ -29,36 +29,33 @@ type Problem struct {
 // whether the error is about the tenant's standing at all. Use it on errors
 // from [DB], since a tenant can be suspended or moved while its handler runs.
 func ProblemOf(err error) (Problem, bool) {
-	p := Problem{Status: http.StatusServiceUnavailable, Err: err}
-	aboutTenant := true
+	p := Problem{Err: err}
+	answer := func(status int, code, detail string) {
+		p.Title, p.Status, p.Code, p.Detail = http.StatusText(status), status, code, detail
+	}
 	switch {
 	case errs.IsAny(err, ErrInvalidTenant, ErrNoTenant):
-		p.Status = http.StatusBadRequest
-		p.Code, p.Detail = "tenant_invalid", "The request does not name one valid tenant."
+		answer(http.StatusBadRequest, "tenant_invalid", "The request does not name one valid tenant.")
 	case errors.Is(err, ErrSuspended):
-		p.Status = http.StatusForbidden
-		p.Code, p.Detail = "tenant_suspended", "This tenant is suspended."
+		answer(http.StatusForbidden, "tenant_suspended", "This tenant is suspended.")
 	case errors.Is(err, ErrNotFound):
-		p.Status = http.StatusNotFound
-		p.Code, p.Detail = "tenant_not_found", "There is no such tenant."
+		answer(http.StatusNotFound, "tenant_not_found", "There is no such tenant.")
 	case errors.Is(err, errRateLimited):
-		p.Status = http.StatusTooManyRequests
-		p.Code, p.Detail = "tenant_rate_limited", "This tenant is over its request rate."
+		answer(http.StatusTooManyRequests, "tenant_rate_limited", "This tenant is over its request rate.")
 		asked, _ := errors.AsType[errs.RetryAfter](err)
 		p.RetryAfter = max(asked.Wait, time.Second)
 	case errors.Is(err, ErrMigrating):
-		p.Code, p.Detail = "tenant_migrating", "This tenant is being upgraded."
+		answer(http.StatusServiceUnavailable, "tenant_migrating", "This tenant is being upgraded.")
 		p.RetryAfter = 2 * time.Second
 	case errors.Is(err, ErrMigrationFailed) && !errors.Is(err, ErrUnavailable):
-		p.Code, p.Detail = "tenant_migration_failed", "This tenant could not be upgraded."
+		answer(http.StatusServiceUnavailable, "tenant_migration_failed", "This tenant could not be upgraded.")
 		p.RetryAfter = 30 * time.Second
 	default:
-		p.Code, p.Detail = codeUnavailable, "This tenant is unavailable for the moment."
+		answer(http.StatusServiceUnavailable, codeUnavailable, "This tenant is unavailable for the moment.")
 		p.RetryAfter = 2 * time.Second
-		aboutTenant = errors.Is(err, ErrUnavailable)
+		return p, errors.Is(err, ErrUnavailable)
 	}
-	p.Title = http.StatusText(p.Status)
-	return p, aboutTenant
+	return p, true
 }
 
 // Write sends the problem as application/problem+json.

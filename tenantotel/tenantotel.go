@@ -18,8 +18,6 @@ import (
 
 const scope = "github.com/tenantmig/tenantmig/tenantotel"
 
-const deadlockDetected sqlstate.Code = "40P01"
-
 var seconds = []float64{.005, .025, .1, .25, 1, 2.5, 10, 30, 120, 600}
 
 type hook struct {
@@ -95,7 +93,7 @@ func retryReason(err error) string {
 		return "other"
 	}
 	switch sqlstate.Code(failure.SQLState) {
-	case sqlstate.LockNotAvailable, deadlockDetected:
+	case sqlstate.LockNotAvailable, sqlstate.DeadlockDetected:
 		return "lock"
 	}
 	return "other"

@@ -28,6 +28,7 @@ const (
 	InvalidTransactionTermination   Code = "2D000"
 	InvalidCatalogName              Code = "3D000"
 	InvalidSchemaName               Code = "3F000"
+	DeadlockDetected                Code = "40P01"
 	InsufficientPrivilege           Code = "42501"
 	UndefinedObject                 Code = "42704"
 	UndefinedFunction               Code = "42883"
