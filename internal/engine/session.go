@@ -72,17 +72,18 @@ func (s *Session) send(ctx context.Context, statements []sqltext.Statement, maxR
 	}
 	s.clean = false
 	replies := make([]Reply, 0, len(statements))
+	var cells []string // shared by the rows, which saves an allocation for each
 	results := s.PgConn().Exec(ctx, sqltext.Script(statements))
 	for results.NextResult() {
 		var reply Reply
 		rows := results.ResultReader()
 		for rows.NextRow() {
 			if len(reply) < maxRows {
-				row := make([]string, len(rows.Values()))
-				for i, value := range rows.Values() {
-					row[i] = string(value)
+				start := len(cells)
+				for _, value := range rows.Values() {
+					cells = append(cells, string(value))
 				}
-				reply = append(reply, row)
+				reply = append(reply, cells[start:len(cells):len(cells)])
 			}
 		}
 		if _, err := rows.Close(); err != nil {

@@ -29,7 +29,7 @@ const allStatements = math.MaxInt
 // begin starts a transaction for a step. It sends nothing.
 func (r *run) begin(step source.Step) *transaction {
 	r.edges.Add(1)
-	t := &transaction{run: r, step: step}
+	t := &transaction{run: r, step: step, held: newBatch()}
 	if !r.Rehearse {
 		t.held.add(nil, sqltext.Stmt("BEGIN"))
 	}
@@ -132,6 +132,12 @@ type batch struct {
 
 // maxBatchBytes bounds what the server parses at once, which it holds in memory many times over.
 const maxBatchBytes = 256 << 10
+
+// newBatch returns one with room for a small file and all that surrounds it.
+func newBatch() batch {
+	const room = 24
+	return batch{statements: make([]sqltext.Statement, 0, room), commands: make([]*source.Command, 0, room)}
+}
 
 func (b *batch) add(command *source.Command, statements ...sqltext.Statement) {
 	for _, statement := range statements {

@@ -25,6 +25,7 @@ func NewSet(versions map[string][]int64) Set {
 		slices.Sort(sorted)
 		sorted = slices.Compact(sorted)
 		s.versions[track] = sorted
+		encoded = slices.Grow(encoded, len(track)+5+8*len(sorted))
 		encoded = append(encoded, track...)
 		encoded = append(encoded, 0)
 		encoded = binary.BigEndian.AppendUint32(encoded, uint32(len(sorted)))

@@ -17,6 +17,7 @@ func Stmt(sql string, args ...string) Statement {
 		return Statement{sql}
 	}
 	var b strings.Builder
+	b.Grow(len(sql) + 16*len(args))
 	done := 0
 	scanner := NewScanner(sql)
 	for token, ok := scanner.Next(); ok; token, ok = scanner.Next() {
@@ -37,7 +38,12 @@ const Separator = "\n;"
 
 // Script joins statements for one round trip.
 func Script(statements []Statement) string {
+	size := 0
+	for _, statement := range statements {
+		size += len(statement.SQL) + len(Separator)
+	}
 	var b strings.Builder
+	b.Grow(size)
 	for i, statement := range statements {
 		if i > 0 {
 			b.WriteString(Separator)
