@@ -60,7 +60,8 @@ func (r *run) classify(limited context.Context, err error, dog *watchdog) *Failu
 	cause := context.Cause(limited)
 	isGo := r.Script().IsGo()
 	canceled := sqlstate.Is(err, sqlstate.QueryCanceled)
-	fileTimedOut := errors.Is(cause, errTimedOut) && (canceled || isGo)
+	betweenBatches := errors.Is(err, context.DeadlineExceeded) && !r.IsClosed()
+	fileTimedOut := errors.Is(cause, errTimedOut) && (canceled || isGo || betweenBatches)
 	statementTimedOut := canceled && strings.Contains(err.Error(), "statement timeout")
 	undefined := sqlstate.Is(err, sqlstate.UndefinedFunction, sqlstate.UndefinedObject)
 	switch {

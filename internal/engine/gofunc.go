@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 	"errors"
+	"strings"
 	"time"
 )
 
@@ -24,7 +25,7 @@ func (r *run) superviseGo(ctx context.Context) error {
 	go func() {
 		err := errors.New("the Go migration called runtime.Goexit")
 		defer func() { done <- err }()
-		err = r.callGoose(ctx)
+		err = trimStack(r.callGoose(ctx))
 	}()
 	select {
 	case err := <-done:
@@ -37,4 +38,17 @@ func (r *run) superviseGo(ctx context.Context) error {
 	case <-time.After(goGrace):
 		return ctx.Err()
 	}
+}
+
+// trimStack cuts goose's report of a panic below the migration's own frames. The
+// rest would push the remedy out of the text that the registry keeps.
+func trimStack(err error) error {
+	if err == nil || !strings.HasPrefix(err.Error(), "panic: ") {
+		return err
+	}
+	own, _, found := strings.Cut(err.Error(), "/internal/engine.goFunc")
+	if !found {
+		return err
+	}
+	return errors.New(own[:strings.LastIndex(own, "\n")])
 }

@@ -73,7 +73,7 @@ func (e *Engine) newProvider(file *source.File) (*goose.Provider, error) {
 }
 
 // goFunc returns a script as a Go migration. That is also how goose runs SQL
-// that it must not parse again: a snapshot, or a file that read the environment.
+// that it must not parse again: see source.File.FS.
 func goFunc(script source.Script) *goose.GoFunc {
 	switch {
 	case script.IsGo() && script.NoTransaction:

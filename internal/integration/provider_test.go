@@ -120,3 +120,12 @@ func TestAGoMigrationsOwnEndIsReportedAsItWas(t *testing.T) {
 		})
 	}
 }
+
+func TestAPanicOutsideATransactionKeepsItsRemedy(t *testing.T) {
+	f := newFleet(t)
+	f.seed(history(1), "acme")
+	m := f.open(history(1), func(c *tenantmig.Config) {
+		c.GoMigrations = append(c.GoMigrations, goDB(2, func(context.Context, *sql.DB) error { panic("boom") }))
+	})
+	f.fails(second(m.Ensure(f.ctx, "acme")), tenantmig.ErrMigrationFailed, "panic: boom", "provider_test.go", "--at 1")
+}

@@ -57,8 +57,11 @@ func (r *recorder) ExecContext(_ context.Context, query string, _ []driver.Named
 	return driver.ResultNoRows, nil
 }
 
+// maxReparsed is the size up to which each worker's provider parses a file for itself, and keeps a copy.
+const maxReparsed = 64 << 10
+
 // FS returns a file system in which goose finds this file alone. It is nil for a
-// Go migration, a snapshot, and a file whose variables were read when it was loaded.
+// Go migration, a snapshot, a large file, and one whose variables were read when it was loaded.
 func (f *File) FS() fs.FS {
 	if f.text == "" {
 		return nil

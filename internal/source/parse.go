@@ -28,7 +28,7 @@ func (f *File) parse(text, registrySchema string) error {
 	if err != nil {
 		return f.gooseFault(err, o.lines)
 	}
-	if !f.ReadsEnv {
+	if !f.ReadsEnv && len(text) <= maxReparsed {
 		f.text = text
 	}
 	// A broken Down must not stop a history that goose would apply.

@@ -1,4 +1,4 @@
-package admin
+package browser
 
 import (
 	"context"
