@@ -14,7 +14,7 @@ import (
 // Database is an empty database with an owner of its own. Advisory locks are
 // per database, so users of different ones cannot disturb each other.
 type Database struct {
-	// Name is the name of both the database and its owner.
+	// Name is the name of both the database and its owner, except in a Sibling.
 	Name string
 	// URL connects as the owner, an ordinary role with no special attribute.
 	URL string
@@ -30,12 +30,11 @@ func (s *Server) NewDatabase(ctx context.Context) (*Database, error) {
 	if err != nil || u.Scheme == "" {
 		return nil, errors.New("TENANTMIG_TEST_DATABASE_URL must be a postgres:// URL")
 	}
-	name := "tm_" + strings.ToLower(rand.Text()[:12])
+	name := newName()
 	password := rand.Text()
 	err = s.exec(ctx,
 		fmt.Sprintf("CREATE ROLE %s LOGIN PASSWORD '%s'", name, password),
-		fmt.Sprintf("CREATE DATABASE %s OWNER %[1]s TEMPLATE template0 "+
-			"ENCODING 'UTF8' LOCALE 'C' LOCALE_PROVIDER libc", name))
+		createDatabase(name, name))
 	if err != nil {
 		return nil, err
 	}
@@ -45,6 +44,13 @@ func (s *Server) NewDatabase(ctx context.Context) (*Database, error) {
 	u.User = url.UserPassword(name, password)
 	d.URL = u.String()
 	return d, nil
+}
+
+func newName() string { return "tm_" + strings.ToLower(rand.Text()[:12]) }
+
+func createDatabase(name, owner string) string {
+	return fmt.Sprintf("CREATE DATABASE %s OWNER %s TEMPLATE template0 "+
+		"ENCODING 'UTF8' LOCALE 'C' LOCALE_PROVIDER libc", name, owner)
 }
 
 // Drop removes the database and its owner from a server that outlives this
@@ -87,10 +93,22 @@ func (s *Server) exec(ctx context.Context, statements ...string) error {
 
 // via returns databaseURL with its host replaced by addr.
 func via(databaseURL, addr string) string {
+	u := mustParse(databaseURL)
+	u.Host = addr
+	return u.String()
+}
+
+// withDatabase returns databaseURL with its database replaced by name.
+func withDatabase(databaseURL, name string) string {
+	u := mustParse(databaseURL)
+	u.Path = "/" + name
+	return u.String()
+}
+
+func mustParse(databaseURL string) *url.URL {
 	u, err := url.Parse(databaseURL)
 	if err != nil {
 		panic("pgtest: not a URL from NewDatabase")
 	}
-	u.Host = addr
-	return u.String()
+	return u
 }

@@ -15,6 +15,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 )
 
@@ -33,7 +34,7 @@ var errPortTaken = errors.New("the port is taken")
 // needs only initdb, postgres and pg_ctl.
 type local struct {
 	bin      string // holds the programs
-	work     string // holds the data folder and the log, and goes with the server
+	work     string // holds the data folders, logs and backups, and goes with the server
 	data     string
 	port     string
 	password string
@@ -59,7 +60,9 @@ func startLocal(ctx context.Context, dir string, opts Options) (*Server, error) 
 	if err := l.startOnFreePort(ctx); err != nil {
 		return nil, errors.Join(err, l.close())
 	}
-	return &Server{URL: l.url(), local: l, stop: sync.OnceValue(l.close)}, nil
+	s := &Server{URL: l.url(), local: l}
+	s.stop = sync.OnceValue(s.closeLocal)
+	return s, nil
 }
 
 // newLocal prepares a server that has no data yet. The caller must close it.
@@ -109,18 +112,20 @@ func (l *local) reachPrograms(ctx context.Context) error {
 	return nil
 }
 
-// startGuard starts a shell that stops the server and removes its folder when
-// its standard input closes. The kernel closes that however this process ends.
+// startGuard starts a shell that stops the server and its standby, and removes their
+// folder, when its standard input closes. The kernel closes that however this process ends.
 func (l *local) startGuard() (err error) {
 	// A server that was just starting may slip past the first round.
 	const script = `read -r line
 		for round in 1 2 3; do
-			"$1/pg_ctl" stop --mode=immediate --pgdata="$2"
-			rm -rf "$3" && exit
+			for data in "$2"/data*/; do
+				"$1/pg_ctl" stop --mode=immediate --pgdata="$data"
+			done
+			rm -rf "$2" && exit
 			sleep 1
 		done
 		exit 1`
-	l.guard = l.command(context.Background(), "/bin/sh", "-c", script, "sh", l.bin, l.data, l.work)
+	l.guard = l.command(context.Background(), "/bin/sh", "-c", script, "sh", l.bin, l.work)
 	if l.lifeline, err = l.guard.StdinPipe(); err != nil {
 		return err
 	}
@@ -148,13 +153,8 @@ func (l *local) run(ctx context.Context, program string, args ...string) error {
 
 func (l *local) initdb(ctx context.Context) error {
 	passwordFile := filepath.Join(l.work, "password")
-	if err := os.WriteFile(passwordFile, []byte(l.password), 0o600); err != nil {
+	if err := l.writeFile(passwordFile, l.password); err != nil {
 		return err
-	}
-	if l.owner != nil {
-		if err := os.Chown(passwordFile, int(l.owner.Uid), int(l.owner.Gid)); err != nil {
-			return err
-		}
 	}
 	args := []string{
 		"--pgdata=" + l.data, "--locale=C", "--encoding=UTF8",
@@ -166,17 +166,44 @@ func (l *local) initdb(ctx context.Context) error {
 	return l.run(ctx, "initdb", args...)
 }
 
+func (l *local) addr() string { return "127.0.0.1:" + l.port }
+
 func (l *local) url() string {
-	return fmt.Sprintf("postgres://postgres:%s@127.0.0.1:%s/postgres?sslmode=disable", l.password, l.port)
+	return fmt.Sprintf("postgres://postgres:%s@%s/postgres?sslmode=disable", l.password, l.addr())
+}
+
+func (l *local) exec(ctx context.Context, statements ...string) error {
+	return (&Server{URL: l.url()}).exec(ctx, statements...)
+}
+
+// await waits until a query that yields one boolean yields true.
+func (l *local) await(ctx context.Context, sql string, args ...any) error {
+	ctx, cancel := context.WithTimeout(ctx, hangLimit)
+	defer cancel()
+	conn, err := pgx.Connect(ctx, l.url())
+	if err != nil {
+		return err
+	}
+	defer conn.Close(ctx)
+	for {
+		var holds bool
+		if err := conn.QueryRow(ctx, sql, args...).Scan(&holds); err != nil {
+			return fmt.Errorf("wait for %s: %w\n%s", sql, err, l.logTail())
+		}
+		if holds {
+			return nil
+		}
+		time.Sleep(10 * time.Millisecond)
+	}
 }
 
 // startOnFreePort tries several ports, as another process may take one before the server does.
-func (l *local) startOnFreePort(ctx context.Context) (err error) {
+func (l *local) startOnFreePort(ctx context.Context, extra ...string) (err error) {
 	for range 5 {
 		if l.port, err = freePort(); err != nil {
 			return err
 		}
-		if err = l.start(ctx); !errors.Is(err, errPortTaken) {
+		if err = l.start(ctx, extra...); !errors.Is(err, errPortTaken) {
 			break
 		}
 	}
@@ -185,14 +212,15 @@ func (l *local) startOnFreePort(ctx context.Context) (err error) {
 
 // start runs the postmaster and waits until it takes connections. It is a child
 // of this process, not of pg_ctl, so that it is reaped where init reaps nothing.
-func (l *local) start(ctx context.Context) error {
+// The extra settings last until it stops.
+func (l *local) start(ctx context.Context, extra ...string) error {
 	log, err := os.Create(l.logPath())
 	if err != nil {
 		return err
 	}
 	defer log.Close()
 	args := []string{"-D", l.data, "-h", "127.0.0.1", "-p", l.port, "-c", "unix_socket_directories="}
-	for _, setting := range l.settings {
+	for _, setting := range slices.Concat(l.settings, extra) {
 		args = append(args, "-c", setting)
 	}
 	cmd := l.command(context.WithoutCancel(ctx), filepath.Join(l.bin, "postgres"), args...)
@@ -244,7 +272,7 @@ func (l *local) ping(ctx context.Context) error {
 	return conn.Close(ctx)
 }
 
-func (l *local) logPath() string { return filepath.Join(l.work, "postgres.log") }
+func (l *local) logPath() string { return l.data + ".log" }
 
 func (l *local) logTail() string {
 	text, _ := os.ReadFile(l.logPath())
@@ -265,8 +293,8 @@ func (l *local) shutdown(kind syscall.Signal) error {
 	}
 }
 
-func (l *local) restart() error {
-	if err := l.shutdown(fastShutdown); err != nil {
+func (l *local) restart(kind syscall.Signal) error {
+	if err := l.shutdown(kind); err != nil {
 		return err
 	}
 	return l.start(context.Background())

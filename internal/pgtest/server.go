@@ -18,7 +18,7 @@ import (
 type Options struct {
 	// Durable leaves fsync on, as a benchmark must.
 	Durable bool
-	// Private asks for a server that nobody else uses and that can Restart.
+	// Private asks for a server that nobody else uses and that can restart, be backed up and have a standby.
 	Private bool
 	// installDir, if set, replaces the search for an installation.
 	installDir string
@@ -33,7 +33,7 @@ func (o Options) settings() []string {
 	return settings
 }
 
-// Server is a running PostgreSQL server.
+// Server is a running PostgreSQL server. Subject it to one restart, restore or failover at a time.
 type Server struct {
 	// URL connects as a role that can create roles and databases.
 	URL string
@@ -41,7 +41,12 @@ type Server struct {
 	external bool
 	local    *local // nil unless this process runs the server itself
 	stop     func() error
+
+	standby     *Standby // nil if it has none
+	standbyPort string   // set once a multi-host URL names it
 }
+
+var errNotPrivate = errors.New("only a server started with Options.Private can restart, be copied or have a standby")
 
 // Start finds PostgreSQL, trying in order: TENANTMIG_TEST_DATABASE_URL,
 // installed binaries (or TENANTMIG_PG_DIR), Docker, and a download.
@@ -63,10 +68,26 @@ func Start(ctx context.Context, opts Options) (*Server, error) {
 // Restart stops a private server and starts it again on the same port and data.
 func (s *Server) Restart() error {
 	if s.local == nil {
-		return errors.New("only a server started with Options.Private can restart")
+		return errNotPrivate
 	}
-	return s.local.restart()
+	return s.local.restart(fastShutdown)
 }
 
-// Close stops the server and removes its data, if this package started it.
+// Crash is Restart without a clean shutdown. Commits that did not wait for the disk may be lost.
+func (s *Server) Crash() error {
+	if s.local == nil {
+		return errNotPrivate
+	}
+	return s.local.restart(immediateShutdown)
+}
+
+func (s *Server) closeLocal() error {
+	var err error
+	if s.standby != nil {
+		err = s.standby.discard()
+	}
+	return errors.Join(err, s.local.close())
+}
+
+// Close stops the server and removes its data, standby and backups, if this package started it.
 func (s *Server) Close() error { return s.stop() }

@@ -9,13 +9,6 @@ import (
 
 func TestMain(m *testing.M) { os.Exit(Run(m)) }
 
-func skipIfShort(t *testing.T) {
-	t.Helper()
-	if testing.Short() {
-		t.Skip("needs PostgreSQL")
-	}
-}
-
 func TestDatabaseOwnerIsAnOrdinaryRole(t *testing.T) {
 	const special = "SELECT rolsuper OR rolcreatedb OR rolcreaterole FROM pg_roles WHERE rolname = current_user"
 	if Value[bool](New(t), special) {

@@ -35,9 +35,7 @@ func (l *lazyServer) start() (*Server, error) {
 
 func (l *lazyServer) database(t testing.TB) *DB {
 	t.Helper()
-	if testing.Short() {
-		t.Skip("needs PostgreSQL")
-	}
+	skipIfShort(t)
 	server, err := l.start()
 	if err != nil {
 		t.Fatal(err)
@@ -105,17 +103,47 @@ func NewDumpable(t testing.TB) *DB {
 	if exec.Command("pg_dump", "--schema-only", db.URL).Run() == nil {
 		return db
 	}
+	return NewOn(t, NewDumpableServer(t))
+}
+
+// NewServer gives the test a private server, or fails it. Under -short it skips the test.
+func NewServer(t testing.TB) *Server {
+	t.Helper()
+	return newServer(t, Options{Private: true})
+}
+
+// NewDumpableServer is NewServer for a server that the pg_dump on PATH can dump.
+func NewDumpableServer(t testing.TB) *Server {
+	t.Helper()
+	skipIfShort(t)
 	bin, err := exec.Command("pg_config", "--bindir").Output()
 	if err != nil {
-		t.Fatalf("no pg_dump that can dump the server, and no pg_config: %v", err)
+		t.Fatalf("no pg_config to tell where pg_dump's own server is: %v", err)
 	}
 	dir := filepath.Dir(strings.TrimSpace(string(bin)))
-	server, err := Start(t.Context(), Options{Private: true, installDir: dir})
+	return newServer(t, Options{Private: true, installDir: dir})
+}
+
+func newServer(t testing.TB, opts Options) *Server {
+	t.Helper()
+	skipIfShort(t)
+	server, err := Start(t.Context(), opts)
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(func() { _ = server.Close() })
-	return NewOn(t, server)
+	t.Cleanup(func() {
+		if err := server.Close(); err != nil {
+			t.Error(err)
+		}
+	})
+	return server
+}
+
+func skipIfShort(t testing.TB) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("needs PostgreSQL")
+	}
 }
 
 // NewOn gives the test a fresh database on the given server.
@@ -125,6 +153,43 @@ func NewOn(t testing.TB, s *Server) *DB {
 	if err != nil {
 		t.Fatal(err)
 	}
+	t.Cleanup(func() {
+		if err := d.Drop(context.Background()); err != nil {
+			t.Error(err)
+		}
+	})
+	return connect(t, d)
+}
+
+// Sibling gives the test another empty database, on the same server and with the same owner.
+func (d *DB) Sibling() *DB {
+	d.t.Helper()
+	sibling := *d.Database
+	sibling.Name = newName()
+	owner := Value[string](d, "SELECT current_user::text")
+	d.Admin(createDatabase(sibling.Name, owner))
+	sibling.URL = withDatabase(d.URL, sibling.Name)
+	sibling.AdminURL = withDatabase(d.AdminURL, sibling.Name)
+	return connect(d.t, &sibling)
+}
+
+// OnPrimary returns the same database at the address that its server has after a switchover.
+func (d *DB) OnPrimary() *DB {
+	d.t.Helper()
+	moved := *d.Database
+	moved.URL = via(d.URL, d.server.local.addr())
+	moved.AdminURL = via(d.AdminURL, d.server.local.addr())
+	return connect(d.t, &moved)
+}
+
+// For returns the same database for a subtest, which its methods then fail.
+func (d *DB) For(t testing.TB) *DB { return &DB{Database: d.Database, Pool: d.Pool, t: t} }
+
+// Server returns the server that the database is on.
+func (d *Database) Server() *Server { return d.server }
+
+func connect(t testing.TB, d *Database) *DB {
+	t.Helper()
 	config, err := pgxpool.ParseConfig(d.URL)
 	if err != nil {
 		t.Fatal(err)
@@ -136,12 +201,7 @@ func NewOn(t testing.TB, s *Server) *DB {
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(func() {
-		pool.Close()
-		if err := d.Drop(context.Background()); err != nil {
-			t.Error(err)
-		}
-	})
+	t.Cleanup(pool.Close)
 	return &DB{Database: d, Pool: pool, t: t}
 }
 
