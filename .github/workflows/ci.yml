@@ -14,5 +14,8 @@ jobs:
       GOFLAGS: -buildvcs=false
     steps:
       - uses: actions/checkout@v4
+        with:
+          fetch-depth: 0 # a test builds the released commit
+      - run: git config --global --add safe.directory "$GITHUB_WORKSPACE" # the container's user does not own it
       - run: bash .ci/run # make test, make test-core VERSIONS=18, make lint
       - run: make demo

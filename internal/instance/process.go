@@ -23,13 +23,16 @@ type Process struct {
 }
 
 // Start starts an instance, which logs to logs, and waits until it serves.
-func Start(spec Spec, logs io.Writer) (*Process, error) {
+func Start(spec Spec, logs io.Writer) (*Process, error) { return StartProgram(os.Args[0], spec, logs) }
+
+// StartProgram is Start for another program that calls Main, such as one built from an older commit.
+func StartProgram(path string, spec Spec, logs io.Writer) (*Process, error) {
 	text, err := json.Marshal(spec)
 	if err != nil {
 		return nil, err
 	}
 	p := &Process{
-		cmd:    exec.Command(os.Args[0]),
+		cmd:    exec.Command(path),
 		client: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 16}, Timeout: 2 * time.Minute},
 	}
 	p.cmd.Env = append(os.Environ(), specVariable+"="+string(text), "GORACE=halt_on_error=1 atexit_sleep_ms=0")

@@ -111,7 +111,6 @@ func testForgottenMoves(t *testing.T, note setback, afterMove func(*forgottenMov
 	}
 	for _, v := range moves {
 		t.Run(fmt.Sprintf("from %s, %s", v.from.Server, v.step), func(t *testing.T) {
-			t.Parallel()
 			f := v.within(t)
 			v.awaitTarget(f)
 			// The source came back with the registry. Unless it is fenced, it may have taken writes since.
@@ -274,7 +273,6 @@ func testSwitchover(t *testing.T, demotion pgtest.Demotion) {
 	for _, s := range fleets {
 		primary := s.switched.OnPrimary()
 		t.Run(s.name, func(t *testing.T) {
-			t.Parallel()
 			f := s.within(t)
 			direct := f.open(history(1), s.at(primary.URL))
 			for _, id := range []string{"small", "big"} {
