@@ -42,6 +42,9 @@ func installLock(registrySchema string) advisoryLock { return lockOf("registry",
 // rolloutLock is shared by the rollouts that are running.
 func rolloutLock(registrySchema string) advisoryLock { return lockOf("rollout", registrySchema) }
 
+// sweepLock is held by whoever compares the whole registry with the data.
+func sweepLock(registrySchema string) advisoryLock { return lockOf("sweep", registrySchema) }
+
 // maintenanceLock is held by whoever moves or deletes a tenant.
 func maintenanceLock(registrySchema string, serial int64) advisoryLock {
 	return lockOf("maintenance", fmt.Sprintf("%s\x00%d", registrySchema, serial))
@@ -166,6 +169,11 @@ func (l *locker) keepLock(ctx context.Context, condition string) {
 		})
 		_ = task.Sleep(ctx, 100*time.Millisecond)
 	}
+}
+
+// WhileSweeping runs f as the fleet's only sweep, or returns errs.ErrBusy.
+func (l *locker) WhileSweeping(ctx context.Context, f func(context.Context) error) error {
+	return l.withLock(ctx, sweepLock(l.config.RegistrySchema).try(), f)
 }
 
 // RolloutRunning reports whether any process is within WhileRollingOut.

@@ -20,6 +20,8 @@ type entry struct {
 	*migrationState
 	// row is dropped for a tenant that is served and lacks nothing, to save memory.
 	row *registry.Row
+	// verified is set once the schema itself has said that it is the tenant's, and how far it is migrated.
+	verified bool
 	// refusal is why the tenant is not served, whatever its version.
 	refusal error
 	// readAt and catchUpAt are times of heartbeat.Now.
@@ -117,6 +119,8 @@ func (c *cache) stateOf(plan *source.Plan, set source.Set) *migrationState {
 	if plan != nil {
 		s.pending = plan.Pending(set)
 	}
-	c.states.Store(set.ID(), s)
+	if !set.Lost() {
+		c.states.Store(set.ID(), s)
+	}
 	return s
 }

@@ -63,7 +63,7 @@ func (f Fleet) rehearse(ctx context.Context, o CheckOptions) (seen []rehearse.Fi
 	if o.Tenant != "" {
 		return f.checkTenant(ctx, o.Tenant)
 	}
-	if o.InPlace && f.registry.Check(ctx) == nil {
+	if o.InPlace && errs.Ignore(f.registry.Check(ctx), registry.ErrOutdated) == nil {
 		return nil, errs.Refusef("this database holds a fleet, and a check runs untried files and their Downs; " +
 			"name a throwaway database")
 	}
@@ -82,6 +82,12 @@ func (f Fleet) checkTenant(ctx context.Context, id string) (findings []rehearse.
 	unit := row.Unit()
 	if unit.Moving || unit.Status == registry.Deleting || unit.NeedsProvisioning() {
 		return nil, errs.Tenant(id, ErrMaintenance)
+	}
+	if _, err := f.owners.Identify(ctx); err != nil {
+		return nil, err
+	}
+	if err := f.checkServable(ctx, unit); err != nil {
+		return nil, errs.Tenant(id, err)
 	}
 	tenant := ownerOf(unit)
 	err = f.life.Do(ctx, func(ctx context.Context) error {

@@ -11,6 +11,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/heartbeat"
+	"github.com/tenantmig/tenantmig/internal/owner"
 	"github.com/tenantmig/tenantmig/internal/policy"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/schema"
@@ -27,12 +28,16 @@ type claim struct {
 	*base
 	session *engine.Session
 	// row is kept as the registry has it. Its Revision is the claim's.
-	row     *registry.Row
+	row *registry.Row
+	// found is the schema and its mark, which are read with the claim.
+	found   owner.Copy
 	history engine.History
 	// historyErr is why the history could not be read with the claim.
 	historyErr error
 	// tenant is whom the schema is for. It is nil for a spare or for shared tables.
 	tenant *Tenant
+	// markAs is the row that the schema is to be marked for.
+	markAs *registry.Row
 	since  time.Time
 }
 
@@ -51,7 +56,7 @@ func takeClaim(
 ) (*claim, error) {
 	ctx, cancel := context.WithTimeout(ctx, b.config.FreezeTimeout)
 	defer cancel()
-	c := &claim{base: b, session: session, row: row, since: time.Now()}
+	c := &claim{base: b, session: session, row: row, markAs: row, since: time.Now()}
 	answer, err := c.send(ctx, terms)
 	if err != nil {
 		return nil, err
@@ -76,9 +81,10 @@ func takeClaim(
 func (c *claim) send(ctx context.Context, terms claimTerms) (string, error) {
 	row, lock := c.row, schemaLock(c.row.Schema)
 	by := registry.Claimant{Name: heartbeat.Name(), PID: c.session.PgConn().PID(), Controls: terms.controls}
-	var read []sqltext.Statement
-	if !row.NeedsProvisioning() {
-		read = engine.ReadHistory(row.Schema, row.Set.Tracks(), terms.mayResume || !row.NoPartialFile)
+	read := []sqltext.Statement{owner.Read(row.Schema)}
+	if !row.NeedsProvisioning() && !row.Set.Lost() {
+		withProgress := terms.mayResume || !row.NoPartialFile
+		read = append(read, engine.ReadHistory(row.Schema, row.Set.Tracks(), withProgress)...)
 	}
 	if row.Place == cluster.Home {
 		// The claim commits first, so that a missing schema cannot undo it.
@@ -88,7 +94,7 @@ func (c *claim) send(ctx context.Context, terms claimTerms) (string, error) {
 		if len(replies) < len(take) {
 			return "", err
 		}
-		c.keepHistory(replies[len(take):], err)
+		c.keepReplies(replies[len(take):], err)
 		return replies[registry.ClaimReply].Value(), nil
 	}
 	if err := lock.take(ctx, c.session); err != nil {
@@ -97,31 +103,45 @@ func (c *claim) send(ctx context.Context, terms claimTerms) (string, error) {
 	by.Locked = "true"
 	answer, err := c.registry.Run(ctx, c.registry.Claim(row, by)...)
 	if err == nil {
-		c.keepHistory(c.session.Send(ctx, read...))
+		c.keepReplies(c.session.Send(ctx, read...))
 	}
 	return answer, err
 }
 
-func (c *claim) keepHistory(replies []engine.Reply, err error) {
+// keepReplies takes those to the reads of the mark and the history.
+func (c *claim) keepReplies(replies []engine.Reply, err error) {
 	c.historyErr = err
-	if err == nil && len(replies) > 0 {
-		c.history, c.historyErr = engine.ParseHistory(c.row.Set.Tracks(), replies)
+	if len(replies) > 0 {
+		c.found = owner.Parse(c.row.Place, c.row.Schema, replies[0])
+	}
+	if err == nil && len(replies) > 1 {
+		c.history, c.historyErr = engine.ParseHistory(c.row.Set.Tracks(), replies[1:])
 	}
 }
 
-func (c *claim) loadHistory(ctx context.Context) (err error) {
-	c.history, err = c.session.LoadHistory(ctx, c.row.Schema, c.row.Set.Tracks())
+func (c *claim) loadHistory(ctx context.Context) error {
+	tracks, err := schema.Tracks(ctx, c.session, c.row)
+	if err == nil {
+		c.history, err = c.session.LoadHistory(ctx, c.row.Schema, tracks)
+	}
 	return err
 }
 
-// reconcile makes sure that the schema exists, and mends the registry where the
-// history says otherwise.
+// actAs has a move's target built for the tenant that moves.
+func (c *claim) actAs(tenant *registry.Row) {
+	c.tenant = ownerOf(tenant)
+	c.markAs = new(*tenant)
+	c.markAs.Status = registry.Staging
+}
+
+// reconcile makes sure that the schema exists and is the row's, and mends the
+// registry where the history says otherwise.
 func (c *claim) reconcile(ctx context.Context) error {
 	if err := c.ensureBuilt(ctx); err != nil {
 		return err
 	}
 	row := c.row
-	if c.history.Set.ID() == row.Set.ID() && row.SchemaVersion == row.Set.Version() {
+	if c.history.Set.ID() == row.Set.ID() && row.SchemaVersion == row.Set.Version() && !row.Set.Lost() {
 		return nil
 	}
 	// A schema that was restored may also be in the middle of a file.
@@ -138,18 +158,44 @@ func (c *claim) reconcile(ctx context.Context) error {
 // ensureBuilt builds what is yet to be built, and leaves the history read.
 func (c *claim) ensureBuilt(ctx context.Context) error {
 	row, err := c.row, c.historyErr
+	if engine.Transient(err) {
+		return err
+	}
+	if c.found.Exists() {
+		if err := c.owners.Accept(ctx, c.session, c.markAs, c.found); err != nil {
+			return err
+		}
+	} else if !row.NeedsProvisioning() {
+		return owner.Missing(row)
+	}
+	if row.Set.Lost() {
+		err = c.loadHistory(ctx)
+	}
 	missing := sqlstate.Is(err, sqlstate.UndefinedTable, sqlstate.InvalidSchemaName)
 	if row.NeedsProvisioning() || missing && row.Set.Empty() {
-		err = schema.Build(ctx, c.session, row)
-		if err == nil {
-			err = c.loadHistory(ctx)
-		}
+		err = c.build(ctx)
 	}
 	if missing && err != nil && !engine.Transient(err) {
 		return fmt.Errorf("schema %q or its history table is missing; "+
 			"restore it and run `tenantmig repair`, or delete the tenant: %w", row.Schema, err)
 	}
 	return err
+}
+
+// build makes the schema and its history, and marks a new schema in the same transaction.
+func (c *claim) build(ctx context.Context) error {
+	var stamp []sqltext.Statement
+	if !c.found.Exists() && c.row.ID != registry.GlobalID {
+		mark, err := c.owners.MarkFor(ctx, c.markAs, c.found)
+		if err != nil {
+			return err
+		}
+		stamp = append(stamp, owner.NewCopy(c.row.Place, c.row.Schema, "").Stamp(mark))
+	}
+	if err := schema.Build(ctx, c.session, c.row, stamp...); err != nil {
+		return err
+	}
+	return c.loadHistory(ctx)
 }
 
 // record moves the row to a set that the history already has.
@@ -244,6 +290,9 @@ func (c *claim) release(ctx context.Context, err error, key string) error {
 	}
 	ctx, cancel := engine.Detach(ctx)
 	defer cancel()
+	if errors.Is(err, errs.ErrStale) {
+		err = stopped{err} // someone else marked the schema first
+	}
 	if stop, ok := errors.AsType[stopped](err); ok {
 		end := registry.Ending{Outcome: registry.OutcomeStopped}
 		return errors.Join(stop.reason, c.registry.Release(ctx, c.row, end))
@@ -285,7 +334,8 @@ func (c *claim) releaseAsFailed(ctx context.Context, end registry.Ending, cause 
 
 // markFailed returns the reason if the failure halts the rollout.
 func (c *claim) markFailed(ctx context.Context, end registry.Ending) (string, error) {
-	if c.plan == nil || c.plan.ByKey(end.Key) == nil {
+	filesFault := c.plan != nil && c.plan.ByKey(end.Key) != nil && end.Failure.SQLState != string(sqlstate.DataMismatch)
+	if !filesFault {
 		return "", c.registry.Release(ctx, c.row, end)
 	}
 	return c.registry.Fail(ctx, c.row, end, c.plan, func(tally registry.Tally) (string, string) {

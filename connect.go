@@ -10,6 +10,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/owner"
 	"github.com/tenantmig/tenantmig/internal/policy"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/sqlstate"
@@ -60,6 +61,9 @@ func (r *runner) servingRequests() bool { return r.lanes.requests.Load() > 0 }
 func (r *runner) connect(
 	ctx context.Context, row *registry.Row, lane policy.Lane,
 ) (session *engine.Session, leave func(), err error) {
+	if err := r.guard.Ready(ctx); err != nil {
+		return nil, nil, err
+	}
 	// A server that is down must not take up places.
 	if err := r.cluster.Check(ctx, row.Server); err != nil {
 		return nil, nil, err
@@ -90,9 +94,13 @@ func (r *runner) OpenSession(ctx context.Context, row *registry.Row) (*engine.Se
 	session, err := r.engine.Open(ctx, row.Place)
 	databaseMissing := row.Database != "" && sqlstate.Is(err, sqlstate.InvalidCatalogName)
 	if !databaseMissing {
+		if err = r.owners.CheckDatabase(ctx, row, err); owner.IsMismatch(err) {
+			return nil, r.failUnclaimed(ctx, row, err)
+		}
 		return session, err
 	}
 	if !row.NeedsProvisioning() {
+		r.guard.Suspect(row.ID)
 		return nil, r.failUnclaimed(ctx, row, fmt.Errorf("database %q is missing; "+
 			"restore it and run `tenantmig repair`, or delete the tenant", row.Database))
 	}
@@ -121,7 +129,7 @@ func (r *runner) createDatabase(ctx context.Context, row *registry.Row) error {
 	})
 }
 
-// failUnclaimed marks Failed a row whose lock cannot be had, as its database is not there.
+// failUnclaimed marks Failed a row whose lock cannot be had, as its database is not there or not ours.
 func (r *runner) failUnclaimed(ctx context.Context, row *registry.Row, cause error) error {
 	row.Failure = describe(cause)
 	end := registry.Ending{

@@ -15,6 +15,8 @@ import (
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/heartbeat"
+	"github.com/tenantmig/tenantmig/internal/owner"
+	"github.com/tenantmig/tenantmig/internal/recovery"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/rollout"
 	"github.com/tenantmig/tenantmig/internal/route"
@@ -27,6 +29,7 @@ import (
 type directory struct {
 	*base
 	runner *runner
+	guard  *recovery.Guard
 	waves  *rollout.Waves
 	router *route.Router
 
@@ -37,10 +40,11 @@ type directory struct {
 	policies task.Memo[error]
 }
 
-func newDirectory(b *base, r *runner, waves *rollout.Waves) *directory {
-	d := &directory{base: b, runner: r, waves: waves}
+func newDirectory(b *base, r *runner, g *recovery.Guard, waves *rollout.Waves) *directory {
+	d := &directory{base: b, runner: r, guard: g, waves: waves}
 	d.router = route.New(b.cluster, route.Directory{
-		Resolve: d.target, Epoch: d.cache.epoch.Load, Forget: d.Expire, Unavailable: errs.Unavailable,
+		Resolve: d.target, Epoch: d.cache.epoch.Load, Stands: d.stands, Forget: d.Expire,
+		Unavailable: errs.Unavailable,
 		TenantID: func(ctx context.Context) string {
 			t, _ := FromContext(ctx)
 			return t.ID
@@ -97,19 +101,60 @@ func (d *directory) lookup(ctx context.Context, id string) (*entry, error) {
 	}
 }
 
-func (d *directory) read(ctx context.Context, id string) (*entry, error) {
-	readAt := heartbeat.Now()
-	if _, err := d.monitor.Current(ctx); err != nil {
+// read returns what the registry says of a tenant and, if that would have it served, checks it against the data.
+func (d *directory) read(ctx context.Context, id string) (e *entry, err error) {
+	// The data contradicts a row that has just moved, or was just marked, so that is read again.
+	for range 3 {
+		var row *registry.Row
+		readAt := heartbeat.Now()
+		err = d.guard.Read(ctx, func() (err error) {
+			if _, err = d.monitor.Current(ctx); err == nil {
+				row, err = d.registry.Get(ctx, id)
+			}
+			return err
+		})
+		if err != nil && !errors.Is(err, ErrNotFound) {
+			return nil, err
+		}
+		if row == nil || row.Status == registry.Deleting {
+			return &entry{tenant: Tenant{ID: id}, refusal: errs.Tenant(id, ErrNotFound), readAt: readAt}, nil
+		}
+		e = d.newEntry(row, readAt)
+		if !d.upToDate(e) {
+			return e, nil // the claim looks at the data
+		}
+		if e, err = d.verify(ctx, row, e); !errors.Is(err, errs.ErrStale) {
+			return e, err
+		}
+	}
+	return nil, err
+}
+
+// verify returns a tenant's entry as its data has it. It is errs.ErrStale if the row has changed meanwhile.
+func (d *directory) verify(ctx context.Context, row *registry.Row, e *entry) (*entry, error) {
+	unit := row.Unit()
+	seen, err := d.owners.Verify(ctx, unit)
+	switch {
+	case owner.IsMismatch(err):
+		now := *unit
+		if d.registry.Reload(ctx, &now) != nil || now.Revision != unit.Revision || now.Fenced != unit.Fenced {
+			return nil, errs.ErrStale
+		}
+		e.refusal = errs.Unavailable(row.ID, d.guard.Notice(unit.ID, err))
+	case err != nil:
 		return nil, err
+	case seen.RoleMissing:
+		e.refusal = errs.Unavailable(row.ID, owner.MissingRole(unit.Role))
+	case seen.HistoryErr == nil && seen.Set.Lacks(unit.Set):
+		// Its server has lost a migration, or it was restored. If the registry cannot be corrected now, the claim does it.
+		if d.guard.Correct(ctx, unit, seen) == nil {
+			return nil, errs.ErrStale
+		}
+		unit.Set, unit.SchemaVersion = seen.Set, seen.Set.Version()
+		e = d.newEntry(row, e.readAt)
 	}
-	row, err := d.registry.Get(ctx, id)
-	if err != nil && !errors.Is(err, ErrNotFound) {
-		return nil, err
-	}
-	if row == nil || row.Status == registry.Deleting {
-		return &entry{tenant: Tenant{ID: id}, refusal: errs.Tenant(id, ErrNotFound), readAt: readAt}, nil
-	}
-	return d.newEntry(row, readAt), nil
+	e.verified = true
+	return e, nil
 }
 
 func (d *directory) newEntry(row *registry.Row, readAt time.Duration) *entry {
@@ -165,6 +210,26 @@ func (d *directory) target(ctx context.Context) (route.Target, error) {
 	return target, nil
 }
 
+// stands reports whether the cache still sends a tenant's queries to a target.
+func (d *directory) stands(t route.Target) bool {
+	e := d.cache.get(t.ID)
+	return e != nil && d.ready(e) && e.tenant.Schema == t.Schema && e.tenant.Server == t.Server
+}
+
+// serverChanged is called when a server may have lost commits. Every tenant is checked against its data again.
+func (d *directory) serverChanged() {
+	d.InvalidateAll()
+	d.forgetReached()
+	d.guard.Recheck()
+}
+
+// mended is called when a row was corrected from the data.
+func (d *directory) mended(id string, version int64, how string) {
+	d.Invalidate(id)
+	d.forgetReached()
+	d.events.emit(Event{Kind: EventMended, Tenant: id, Version: version, Detail: how})
+}
+
 // Expire drops an entry that could only have refused or delayed its tenant needlessly.
 func (d *directory) Expire(id string) { d.cache.expire(id) }
 
@@ -183,7 +248,7 @@ func (d *directory) Updated(id string) {
 // forgetReached is called when tenants may have gone back to an earlier version, or come back into service.
 func (d *directory) forgetReached() { d.reached.Clear() }
 
-// TenantChanged, AllChanged and Disconnected make the directory the heartbeat's listener.
+// TenantChanged, AllChanged, Disconnected and Reconnected make the directory the heartbeat's listener.
 
 func (d *directory) TenantChanged(id string) {
 	d.Invalidate(id)
@@ -202,6 +267,8 @@ func (d *directory) Disconnected() {
 		d.revokeIfGone(id)
 	}
 }
+
+func (d *directory) Reconnected() { d.guard.Recheck() }
 
 // revokeIfGone cancels a tenant's running queries if it has been suspended or deleted.
 func (d *directory) revokeIfGone(id string) {

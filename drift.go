@@ -43,7 +43,10 @@ type DriftGroup struct {
 // Privileges, comments, partitions and the order of columns are not compared.
 func (f Fleet) Drift(ctx context.Context, o DriftOptions) (Drift, error) {
 	drift := Drift{Groups: []DriftGroup{}, Skipped: []Skipped{}}
-	if err := f.registry.Check(ctx); err != nil {
+	if err := errs.Ignore(f.registry.Check(ctx), registry.ErrOutdated); err != nil {
+		return drift, err
+	}
+	if _, err := f.owners.Identify(ctx); err != nil {
 		return drift, err
 	}
 	where := staging{inPlace: o.InPlace, mayHoldData: true}
@@ -93,6 +96,9 @@ func (d *Drift) sort() {
 }
 
 func (f Fleet) driftOf(ctx context.Context, row *registry.Row, clean *references) ([]string, error) {
+	if err := f.checkServable(ctx, row); err != nil {
+		return nil, err
+	}
 	var structure inspect.Structure
 	var history engine.History
 	err := f.engine.WithSession(ctx, row.Place, func(session *engine.Session) error {

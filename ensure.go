@@ -62,7 +62,10 @@ func (d *directory) resolve(ctx context.Context, id string, timeout time.Duratio
 	return e, nil
 }
 
-func (d *directory) ready(e *entry) bool {
+func (d *directory) ready(e *entry) bool { return e.verified && d.upToDate(e) }
+
+// upToDate reports whether the registry would have a tenant served.
+func (d *directory) upToDate(e *entry) bool {
 	if e.refusal != nil || e.row == nil {
 		return e.refusal == nil
 	}
@@ -111,6 +114,13 @@ func (d *directory) await(ctx context.Context, id string, e *entry, timeout time
 		if e.refusal != nil {
 			return nil, e.refusal
 		}
+		if d.upToDate(e) {
+			// It has come to need nothing since it was read, and no claim will look at its data.
+			if e, err = d.lookup(ctx, id); err != nil {
+				return nil, errs.Unavailable(id, err)
+			}
+			continue
+		}
 		g := policy.Goal{Lane: policy.RequestLane, Last: d.required(e)}
 		// A failed tenant is refused from the cache: it is never tried once per request.
 		if err := d.runner.Permits(e.row.Unit(), g, d.monitor.Last()); errs.FailedForGood(err) {
@@ -151,11 +161,13 @@ func (d *directory) follow(ctx context.Context, e *entry, g policy.Goal) (*entry
 
 func (d *directory) afterFlight(ctx context.Context, e *entry, flight *result) (*entry, error) {
 	id, err := e.tenant.ID, flight.err
-	sameTenant := e.row.Host == nil && flight.row.Serial == e.row.Serial
+	// The claim has seen the mark and the history, but no role.
+	sameTenant := e.row.Host == nil && flight.row.Serial == e.row.Serial && e.role == ""
 	anothersGoal := flight.goal.Lane != policy.RequestLane
 	switch {
 	case err == nil && sameTenant && flight.row.Revision > e.row.Revision:
 		next := d.newEntry(&flight.row, e.readAt)
+		next.verified = true
 		if d.cache.replace(e, next) {
 			return next, nil
 		}

@@ -9,6 +9,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/owner"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/sqlstate"
 )
@@ -83,6 +84,9 @@ func (e *MigrationError) Is(target error) bool { return target == ErrMigrationFa
 // describe turns an error into the form that the registry stores.
 func describe(err error) *registry.Failure {
 	f := &registry.Failure{SQLState: string(sqlstate.Of(err))}
+	if owner.IsMismatch(err) {
+		f.SQLState = string(sqlstate.DataMismatch)
+	}
 	if failure, ok := errors.AsType[*engine.Failure](err); ok {
 		f.File = failure.File.Name
 		err = failure.Err
@@ -105,6 +109,9 @@ func failed(row *registry.Row) error {
 	failure := &MigrationError{Message: "marked Failed in the registry"}
 	if row.Failure != nil {
 		failure = (*MigrationError)(row.Failure)
+	}
+	if failure.SQLState == string(sqlstate.DataMismatch) {
+		return failure // its message has the remedy
 	}
 	return fmt.Errorf("%w; mend the cause and run `tenantmig retry`, or deploy a corrected file", failure)
 }

@@ -24,7 +24,7 @@ const (
 	EventFailed EventKind = "failed"
 	// EventTakeover: this instance took over the claim of the dead one in Detail.
 	EventTakeover EventKind = "takeover"
-	// EventMended: the registry was corrected from a tenant's history.
+	// EventMended: the registry was corrected from a tenant's data. Detail says where that was found, if elsewhere.
 	EventMended EventKind = "mended"
 	// EventHalted: the circuit breaker tripped, for the reason in Detail. One instance reports it.
 	EventHalted EventKind = "halted"
@@ -32,6 +32,8 @@ const (
 	EventWaited EventKind = "waited"
 	// EventMove: a move entered the step in Detail.
 	EventMove EventKind = "move"
+	// EventBlocked: a move or a deletion has begun to wait for the backup in Detail.
+	EventBlocked EventKind = "blocked"
 )
 
 // Event is something that happened in this instance. Fields that do not apply are zero.
@@ -113,7 +115,7 @@ func (s *events) emit(e Event) {
 	switch e.Kind {
 	case EventApplied, EventWaited:
 		level = slog.LevelDebug
-	case EventRetry, EventTakeover, EventMended:
+	case EventRetry, EventTakeover, EventMended, EventBlocked:
 		level = slog.LevelWarn
 	case EventFailed, EventHalted:
 		level = slog.LevelError
@@ -140,4 +142,8 @@ func (s *events) emit(e Event) {
 // emitMove reports that a move has entered its step. took is the duration of the step before.
 func (s *events) emitMove(record *registry.Move, took time.Duration, cause error) {
 	s.emit(Event{Kind: EventMove, Tenant: record.TenantID, Detail: string(record.Step), Duration: took, Err: cause})
+}
+
+func (s *events) emitBlocked(id, reason string) {
+	s.emit(Event{Kind: EventBlocked, Tenant: id, Detail: reason})
 }

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/move"
+	"github.com/tenantmig/tenantmig/internal/recovery"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/rollout"
 )
@@ -23,9 +25,11 @@ const (
 type Fleet struct {
 	*base
 	locker    *locker
+	guard     *recovery.Guard
 	runner    *runner
 	directory *directory
 	rollouts  *rollout.Rollouts
+	mover     *move.Mover
 }
 
 // Fleet returns the handle for rollouts.

@@ -9,6 +9,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/policy"
+	"github.com/tenantmig/tenantmig/internal/recovery"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/source"
 )
@@ -18,12 +19,13 @@ import (
 type runner struct {
 	*base
 	locker  *locker
+	guard   *recovery.Guard
 	flights flights
 	lanes   lanes
 }
 
-func newRunner(b *base, l *locker) *runner {
-	return &runner{base: b, locker: l, lanes: lanes{slots: divideBudget(b.config.MaxConns)}}
+func newRunner(b *base, l *locker, g *recovery.Guard) *runner {
+	return &runner{base: b, locker: l, guard: g, lanes: lanes{slots: divideBudget(b.config.MaxConns)}}
 }
 
 // migrate makes one attempt to bring a schema to a goal, and keeps row current.
@@ -53,7 +55,10 @@ func (r *runner) migrate(ctx context.Context, row *registry.Row, g policy.Goal) 
 	}
 
 	// Step 4: goose runs the files that the history lacks.
-	err = c.reconcile(ctx)
+	if g.ActsAs != nil {
+		c.actAs(g.ActsAs)
+	}
+	err = r.guard.Notice(row.ID, c.reconcile(ctx))
 	if err == nil {
 		err = r.run(ctx, c, g, controls)
 	}
@@ -96,9 +101,6 @@ func (r *runner) Permits(row *registry.Row, g policy.Goal, controls *registry.Co
 // run applies the files that the history lacks. Between files it heeds Close
 // and any change of the controls.
 func (r *runner) run(ctx context.Context, c *claim, g policy.Goal, controls *registry.Controls) error {
-	if g.ActsAs != nil {
-		c.tenant = ownerOf(g.ActsAs)
-	}
 	files, err := r.filesFor(c, g, controls)
 	if err != nil {
 		return err

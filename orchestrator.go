@@ -14,6 +14,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/rollout"
 	"github.com/tenantmig/tenantmig/internal/task"
 	"github.com/tenantmig/tenantmig/internal/teardown"
+	"github.com/tenantmig/tenantmig/internal/transfer"
 )
 
 const (
@@ -142,9 +143,14 @@ func (o *orchestrator) finishMaintenance(ctx context.Context) error {
 	for _, row := range rows {
 		finish := o.mover.Recover
 		if row.Status == registry.Deleting {
-			finish = o.deleter.Delete
+			finish = o.deleter.TryDelete
 		}
 		err := errs.Ignore(finish(ctx, row), ErrMaintenance, ErrNotFound)
+		// To wait here would keep the other tenants' moves from being put right.
+		if backup, ok := errors.AsType[*transfer.BackupError](err); ok {
+			o.deleter.NoteBackup(ctx, row.ID, backup)
+			continue
+		}
 		faults = append(faults, errs.Tenant(row.ID, err))
 	}
 	return errors.Join(faults...)

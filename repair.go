@@ -6,18 +6,37 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/owner"
+	"github.com/tenantmig/tenantmig/internal/recovery"
 	"github.com/tenantmig/tenantmig/internal/registry"
-	"github.com/tenantmig/tenantmig/internal/sqlstate"
+	"github.com/tenantmig/tenantmig/internal/schema"
 )
+
+// RepairOptions is an operator's word on what the data alone cannot settle.
+type RepairOptions struct {
+	// DryRun changes nothing.
+	DryRun bool
+	// Rehome is a fleet's ID, as an error or the status names it. It makes this registry the owner of that
+	// fleet's data, wherever the servers' URLs now lead: after a rename, a pg_upgrade or a restore to new
+	// servers. It takes nothing from a registry that is seen to be still there.
+	Rehome string
+	// Use names copies as SERVER/SCHEMA. Each is served as its tenant from now on, and the tenant's other copies are kept.
+	Use []string
+}
 
 // Repairs is what [Fleet.Repair] did.
 type Repairs struct {
 	// Accepted lists the edited files whose present text is now accepted too.
 	Accepted []string `json:"accepted"`
-	// Mended lists the tenants whose registry row was corrected from their history.
+	// Mended lists the tenants whose registry row was corrected from their history, or whose role was made again.
 	Mended []string `json:"mended"`
+	// Found lists the tenants that the registry had forgotten or misplaced, and where they are.
+	Found []Tenant `json:"found,omitempty"`
+	// Orphans lists the schemas that no tenant is served from. None is dropped.
+	Orphans []Skipped `json:"orphans,omitempty"`
+	// Rehomed counts the servers, schemas and databases that RepairOptions.Rehome took over.
+	Rehomed int `json:"rehomed,omitempty"`
 	// Problems lists the tenants that could not be checked or mended.
 	Problems []Skipped `json:"problems"`
 }
@@ -28,65 +47,168 @@ type Skipped struct {
 	Reason string `json:"reason"`
 }
 
-// Repair accepts the present text of applied files that were edited, and makes
-// the registry agree with every tenant's history. It runs no migration. As Open
-// refuses edited files, call it after [Connect].
+// Repair accepts the present text of applied files that were edited, and makes the
+// registry agree with the data on every server: where each tenant is, and which files
+// it has. It also makes missing roles again. It runs no migration, and drops no
+// tenant's data. As Open refuses edited files, call it after [Connect].
 func (f Fleet) Repair(ctx context.Context) (Repairs, error) {
-	repairs := Repairs{Accepted: []string{}, Mended: []string{}, Problems: []Skipped{}}
-	if f.plan != nil {
-		edited, err := f.registry.Edited(ctx, f.plan)
-		if err != nil {
-			return repairs, err
-		}
-		if err := f.registry.Accept(ctx, edited); err != nil {
-			return repairs, err
-		}
-		for _, file := range edited {
-			repairs.Accepted = append(repairs.Accepted, file.Name)
-		}
-	}
-	var mu sync.Mutex
-	err := f.life.Do(ctx, func(ctx context.Context) error {
-		return f.registry.EachUnit(ctx, func(row *registry.Row) {
-			mended, err := f.repair(ctx, row)
-			mu.Lock()
-			defer mu.Unlock()
-			if mended {
-				repairs.Mended = append(repairs.Mended, row.ID)
-			}
-			if err != nil {
-				repairs.Problems = append(repairs.Problems, Skipped{row.ID, err.Error()})
-			}
-		})
-	})
-	slices.Sort(repairs.Mended)
-	f.directory.InvalidateAll()
-	f.directory.forgetReached()
-	return repairs, errors.Join(err, f.registry.Announce(ctx, registry.EverythingChanged))
+	return f.RepairWith(ctx, RepairOptions{})
 }
 
-// repair claims only a row that looks wrong, since most are right.
-func (f Fleet) repair(ctx context.Context, row *registry.Row) (mended bool, err error) {
-	var history engine.History
-	err = f.engine.WithSession(ctx, row.Place, func(session *engine.Session) (err error) {
-		session.Visit(row.Schema)
-		history, err = session.LoadHistory(ctx, row.Schema, row.Set.Tracks())
-		return err
-	})
-	databaseMissing := sqlstate.Is(err, sqlstate.InvalidCatalogName)
-	unreachable := engine.Transient(err) && !databaseMissing || errors.Is(err, ErrUnknownServer)
-	if unreachable {
-		return false, err
+// RepairWith is [Fleet.Repair] with options. It returns [ErrRefused] if a server's URL is wrong.
+func (f Fleet) RepairWith(ctx context.Context, o RepairOptions) (Repairs, error) {
+	r := &repair{Fleet: f, dryRun: o.DryRun, done: Repairs{Accepted: []string{}, Mended: []string{}, Problems: []Skipped{}}}
+	err := f.life.Do(ctx, func(ctx context.Context) error { return r.run(ctx, o) })
+	slices.Sort(r.done.Mended)
+	return r.done, err
+}
+
+// repair is one call of RepairWith.
+type repair struct {
+	Fleet
+	dryRun bool
+
+	mu   sync.Mutex
+	done Repairs
+}
+
+func (r *repair) run(ctx context.Context, o RepairOptions) error {
+	found, err := r.guard.Repair(ctx, recovery.Options(o))
+	r.done.Rehomed = found.Rehomed
+	r.done.Problems = appendNotices(r.done.Problems, found.Problems)
+	r.done.Orphans = appendNotices(nil, found.Orphans)
+	for _, row := range found.Found {
+		r.done.Found = append(r.done.Found, tenantOf(row))
 	}
-	agrees := err == nil && history.Set.ID() == row.Set.ID()
-	troubled := row.Inconsistent() || row.SchemaLost() || row.State == registry.Migrating
-	if agrees && !troubled {
+	// Until the rehoming is done, the rest would only report what it is to put right.
+	if err != nil || o.DryRun && o.Rehome != "" {
+		return err
+	}
+	err = r.acceptEdited(ctx)
+	if err == nil {
+		err = r.settleMoves(ctx)
+	}
+	if err == nil {
+		err = r.registry.EachUnit(ctx, func(row *registry.Row) {
+			mended, err := r.mend(ctx, row)
+			r.note(row.ID, mended, err)
+		})
+	}
+	if o.DryRun {
+		return errs.Ignore(err, registry.ErrNotInstalled)
+	}
+	r.directory.InvalidateAll()
+	r.directory.forgetReached()
+	return errors.Join(err, r.registry.Announce(ctx, registry.EverythingChanged))
+}
+
+func appendNotices(all []Skipped, notices []registry.Notice) []Skipped {
+	for _, notice := range notices {
+		all = append(all, Skipped{notice.Name, notice.Reason})
+	}
+	return all
+}
+
+// note records how a row went. Of two reasons for one row it keeps the search's, which knows of other copies.
+func (r *repair) note(id string, mended bool, err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if mended {
+		r.done.Mended = append(r.done.Mended, id)
+	}
+	if err == nil {
+		return
+	}
+	reported := slices.ContainsFunc(r.done.Problems, func(s Skipped) bool { return s.Name == id })
+	wouldBeFound := r.dryRun && slices.ContainsFunc(r.done.Found, func(t Tenant) bool { return t.ID == id })
+	if !reported && !wouldBeFound {
+		r.done.Problems = append(r.done.Problems, Skipped{id, err.Error()})
+	}
+}
+
+func (r *repair) acceptEdited(ctx context.Context) error {
+	if r.plan == nil {
+		return nil
+	}
+	edited, err := r.registry.Edited(ctx, r.plan)
+	if err == nil && !r.dryRun {
+		err = r.registry.Accept(ctx, edited)
+	}
+	if err != nil {
+		return err
+	}
+	for _, file := range edited {
+		r.done.Accepted = append(r.done.Accepted, file.Name)
+	}
+	return nil
+}
+
+// settleMoves finishes or undoes those that nobody is running, as the data says.
+func (r *repair) settleMoves(ctx context.Context) error {
+	rows, err := r.registry.InMaintenance(ctx)
+	for _, row := range rows {
+		if !row.Moving || r.dryRun {
+			continue
+		}
+		err := r.mover.Recover(ctx, row)
+		if !errs.IsAny(err, ErrMaintenance, ErrNotFound) {
+			r.note(row.ID, !row.Moving, err)
+		}
+	}
+	return err
+}
+
+// mend claims only a row that looks wrong, since most are right.
+func (r *repair) mend(ctx context.Context, row *registry.Row) (mended bool, err error) {
+	if row.Moving {
 		return false, nil
 	}
+	seen, err := r.look(ctx, row)
+	if err != nil && !owner.IsMismatch(err) || err != nil && (r.dryRun || row.Status == registry.Spare) {
+		return false, errs.Ignore(err, errs.ErrStale)
+	}
+	troubled := row.Inconsistent() || row.SchemaLost() || row.State == registry.Migrating
+	wrong := err != nil || seen.HistoryErr != nil || seen.Contradicts(row) || seen.RoleMissing
+	if !wrong && !troubled || r.dryRun {
+		return (wrong || troubled) && seen.HistoryErr == nil, seen.HistoryErr
+	}
 	before := row.Set.ID()
-	err = f.runner.tryMaintain(ctx, row, func(context.Context, *claim) error { return f.runner.checkOrder(row.Set) })
-	if errs.IsAny(err, errs.ErrBusy, errs.ErrStale) {
+	err = r.runner.tryMaintain(ctx, row, func(ctx context.Context, c *claim) error {
+		if seen.RoleMissing {
+			if err := schema.RestoreRole(ctx, c.session, row); err != nil {
+				return stopped{err}
+			}
+		}
+		return r.runner.checkOrder(row.Set)
+	})
+	if errs.IsAny(err, errs.ErrBusy, errs.ErrStale) && !seen.RoleMissing {
 		return false, nil // whoever has the tenant reads its history too
 	}
 	return err == nil || row.Set.ID() != before, err
+}
+
+// look inspects a row's schema and, unless this is a dry run, writes a mark that is due.
+func (r *repair) look(ctx context.Context, row *registry.Row) (owner.Sight, error) {
+	if r.dryRun {
+		return r.inspect(ctx, row)
+	}
+	return r.owners.Verify(ctx, row)
+}
+
+// inspect returns a row's schema, or why the row may not use it. It changes nothing.
+func (f Fleet) inspect(ctx context.Context, row *registry.Row) (owner.Sight, error) {
+	seen, err := f.owners.Inspect(ctx, row)
+	if err == nil {
+		_, err = f.owners.Identity().Judge(row, seen.Copy)
+	}
+	return seen, err
+}
+
+// checkServable returns why a row's tenant could not be served, whatever its version.
+func (f Fleet) checkServable(ctx context.Context, row *registry.Row) error {
+	seen, err := f.inspect(ctx, row)
+	if err == nil && seen.RoleMissing {
+		return owner.MissingRole(row.Role)
+	}
+	return err
 }

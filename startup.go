@@ -14,8 +14,10 @@ import (
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/policy"
+	"github.com/tenantmig/tenantmig/internal/recovery"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/task"
 )
 
@@ -25,11 +27,19 @@ var registryFiles embed.FS
 // startup is the work of Open, once the parts are wired.
 type startup struct {
 	*base
+	locker *locker
+	guard  *recovery.Guard
 	runner *runner
 }
 
 func (s startup) run(ctx context.Context) error {
-	if err := s.install(ctx); err != nil {
+	if err := s.locker.InstallRegistry(ctx); err != nil {
+		return err
+	}
+	if err := s.guard.Ready(ctx); err != nil {
+		return err
+	}
+	if err := s.guard.RecordServers(ctx); err != nil {
 		return err
 	}
 	if err := s.verifyPlan(ctx); err != nil {
@@ -38,23 +48,28 @@ func (s startup) run(ctx context.Context) error {
 	if err := s.monitor.StartBuild(ctx); err != nil {
 		return err
 	}
-	return s.migrateGlobal(ctx)
+	if err := s.migrateGlobal(ctx); err != nil {
+		return err
+	}
+	s.guard.Start()
+	return nil
 }
 
-// install creates or upgrades the registry. Many instances may try at once.
-func (s startup) install(ctx context.Context) error {
+// InstallRegistry creates or upgrades the registry. Many instances may try at once.
+func (l *locker) InstallRegistry(ctx context.Context) error {
 	for tries := 0; ; tries++ {
-		err := s.registry.Check(ctx)
+		err := l.registry.Check(ctx)
 		if !errs.IsAny(err, registry.ErrNotInstalled, registry.ErrOutdated) {
 			return cluster.Explain(err)
 		}
-		err = s.tryInstall(ctx)
+		err = l.tryInstall(ctx)
 		if err == nil {
-			return s.registry.Check(ctx)
+			return l.registry.Check(ctx)
 		}
-		if !errors.Is(err, errs.ErrBusy) {
+		// An upgrade has to get past the transactions that running instances have on the registry.
+		if !errors.Is(err, errs.ErrBusy) && !sqlstate.Is(err, sqlstate.LockNotAvailable, sqlstate.DeadlockDetected) {
 			return fmt.Errorf("install the registry in schema %q (the role needs CREATE on the database): %w",
-				s.config.RegistrySchema, err)
+				l.config.RegistrySchema, err)
 		}
 		if err := task.Sleep(ctx, task.Backoff(tries, 20*time.Millisecond, time.Second)); err != nil {
 			return err
@@ -62,16 +77,16 @@ func (s startup) install(ctx context.Context) error {
 	}
 }
 
-func (s startup) tryInstall(ctx context.Context) error {
+func (l *locker) tryInstall(ctx context.Context) error {
 	files, err := fs.Sub(registryFiles, "migrations")
 	if err != nil {
 		return err
 	}
-	return s.engine.WithSession(ctx, cluster.Home, func(session *engine.Session) error {
-		if err := installLock(s.config.RegistrySchema).take(ctx, session); err != nil {
+	return l.engine.WithSession(ctx, cluster.Home, func(session *engine.Session) error {
+		if err := installLock(l.config.RegistrySchema).take(ctx, session); err != nil {
 			return err
 		}
-		return session.SQL(func(db *sql.DB) error { return s.registry.Install(ctx, db, files) })
+		return session.SQL(func(db *sql.DB) error { return l.registry.Install(ctx, db, files) })
 	})
 }
 

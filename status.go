@@ -3,6 +3,7 @@ package tenantmig
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -24,8 +25,11 @@ type Status struct {
 	// Paused and Halted say why, and are empty if not.
 	Paused string `json:"paused,omitempty"`
 	Halted string `json:"halted,omitempty"`
-	// Waiting says which wave is soaking, and which builds a contract file waits for.
+	// Waiting says which wave is soaking, and which builds a contract file waits for,
+	// and which backups a move or a deletion does.
 	Waiting []string `json:"waiting,omitempty"`
+	// Problems lists up to 1,000 servers, tenants and schemas of which the data contradicts the registry.
+	Problems []Skipped `json:"problems,omitempty"`
 	// Active lists up to 200 tenants that are migrating, or resting after a transient error.
 	Active   []TenantInfo   `json:"active,omitempty"`
 	Failures []FailureGroup `json:"failures,omitempty"`
@@ -99,6 +103,18 @@ func (f Fleet) Status(ctx context.Context) (Status, error) {
 		return s, err
 	}
 	s.Failures = failureGroups(causes)
+	waits, err := f.registry.Waits(ctx)
+	if err != nil {
+		return s, err
+	}
+	for _, wait := range waits {
+		s.Waiting = append(s.Waiting, errs.Tenant(wait.Name, errors.New(wait.Reason)).Error())
+	}
+	problems, err := f.guard.Problems(ctx)
+	if err != nil {
+		return s, err
+	}
+	s.Problems = appendNotices(nil, problems)
 	moves, err := f.registry.Moves(ctx)
 	for _, move := range moves {
 		s.Moves = append(s.Moves, progressOf(move))

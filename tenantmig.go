@@ -14,7 +14,9 @@ import (
 	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/heartbeat"
 	"github.com/tenantmig/tenantmig/internal/move"
+	"github.com/tenantmig/tenantmig/internal/owner"
 	"github.com/tenantmig/tenantmig/internal/provision"
+	"github.com/tenantmig/tenantmig/internal/recovery"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/rollout"
 	"github.com/tenantmig/tenantmig/internal/source"
@@ -25,7 +27,7 @@ import (
 // Migrator is one instance's handle on a fleet of tenants. It is safe for concurrent use.
 type Migrator struct {
 	*base
-	runner       *runner
+	startup      startup
 	directory    *directory
 	middleware   *middleware
 	orchestrator *orchestrator
@@ -42,9 +44,7 @@ type Migrator struct {
 // no tenant. ctx bounds only the call.
 func Open(ctx context.Context, config Config) (*Migrator, error) {
 	config = config.withDefaults()
-	return open(config, config.loadPlan, func(m *Migrator) error {
-		return startup{m.base, m.runner}.run(ctx)
-	})
+	return open(config, config.loadPlan, func(m *Migrator) error { return m.startup.run(ctx) })
 }
 
 // Connect is Open for tools that look at a fleet or mend it. It creates
@@ -53,7 +53,7 @@ func Open(ctx context.Context, config Config) (*Migrator, error) {
 func Connect(ctx context.Context, config Config) (*Migrator, error) {
 	config = config.withDefaults()
 	return open(config, config.loadToolPlan, func(m *Migrator) error {
-		return cluster.Explain(errs.Ignore(m.registry.Check(ctx), registry.ErrNotInstalled))
+		return cluster.Explain(errs.Ignore(m.registry.Check(ctx), registry.ErrNotInstalled, registry.ErrOutdated))
 	})
 }
 
@@ -96,6 +96,7 @@ type base struct {
 	cluster  *cluster.Cluster
 	engine   *engine.Engine
 	registry *registry.Registry
+	owners   *owner.Keeper
 	monitor  *heartbeat.Monitor
 	life     *task.Lifetime
 	events   *events
@@ -111,16 +112,17 @@ func newBase(config Config, plan *source.Plan) (*base, error) {
 	if err != nil {
 		return nil, err
 	}
-	home, _ := servers.Server(cluster.HomeServer)
+	timeout := max(config.FreezeTimeout/2, minRegistryTimeout)
 	b := &base{
 		config:   config,
 		plan:     plan,
 		cluster:  servers,
 		engine:   engine.New(servers),
-		registry: registry.New(home.Control(), config.RegistrySchema, max(config.FreezeTimeout/2, minRegistryTimeout)),
+		registry: registry.New(servers.Home().Control(), config.RegistrySchema, timeout),
 		life:     task.NewLifetime(),
 		events:   startEvents(config),
 	}
+	b.owners = owner.New(b.registry, servers, b.engine)
 	b.monitor = &heartbeat.Monitor{
 		Registry: b.registry, Cluster: servers, Life: b.life, Logger: config.Logger, Plan: plan,
 		ID: instanceID, FreezeTimeout: config.FreezeTimeout,
@@ -141,43 +143,50 @@ func wire(b *base) *Migrator {
 	config, layout := b.config, b.config.layout()
 	waves := &rollout.Waves{Plan: b.plan, Registry: b.registry, Cluster: b.cluster, Monitor: b.monitor}
 	locks := newLocker(b)
-	run := newRunner(b, locks)
-	dir := newDirectory(b, run, waves)
+	guard := &recovery.Guard{
+		Core: locks, Plan: b.plan, Registry: b.registry, Cluster: b.cluster, Engine: b.engine, Owners: b.owners,
+		Life: b.life, Logger: config.Logger, InstanceID: b.monitor.ID,
+	}
+	run := newRunner(b, locks, guard)
+	dir := newDirectory(b, run, guard, waves)
 	b.monitor.Listener = dir
+	b.cluster.Hooks = cluster.Hooks{Changed: dir.serverChanged, Verify: guard.VerifyServer}
+	b.registry.OnLostSet = func() { guard.Suspect("") }
+	guard.OnMended = dir.mended
 	c := core{locks, run, dir}
 	front := newMiddleware(b, dir)
 
 	provisioner := &provision.Provisioner{
 		Core: c, Plan: b.plan, Registry: b.registry, Cluster: b.cluster, Engine: b.engine, Monitor: b.monitor,
-		Life: b.life, Layout: layout,
+		Life: b.life, Owners: b.owners, Guard: guard, Layout: layout,
 		Spares: config.Spares, MaxSchemas: config.MaxSchemas, TenantRoles: config.TenantRoles,
 	}
 	deleter := &teardown.Deleter{
-		Core: c, Registry: b.registry, Cluster: b.cluster, Engine: b.engine, Layout: layout,
-		OnDrop: front.forgetLimiter,
+		Core: c, Registry: b.registry, Cluster: b.cluster, Engine: b.engine, Owners: b.owners, Guard: guard,
+		Layout: layout, OnDrop: front.forgetLimiter, OnWait: b.events.emitBlocked,
 	}
 	mover := &move.Mover{
 		Core: c, Plan: b.plan, Registry: b.registry, Cluster: b.cluster, Engine: b.engine, Monitor: b.monitor,
-		Provisioner: provisioner, Deleter: deleter, Layout: layout,
+		Provisioner: provisioner, Deleter: deleter, Owners: b.owners, Guard: guard, Layout: layout,
 		LockTimeout: config.LockTimeout, OnStep: b.events.emitMove,
 	}
 	adopter := &adopt.Adopter{
-		Core: c, Plan: b.plan, Registry: b.registry, Engine: b.engine, Layout: layout,
+		Core: c, Plan: b.plan, Registry: b.registry, Engine: b.engine, Owners: b.owners, Guard: guard, Layout: layout,
 		RegistrySchema: config.RegistrySchema, GlobalSchema: config.GlobalSchema,
 		AllowOutOfOrder: config.AllowOutOfOrder,
 	}
 	rollouts := &rollout.Rollouts{
 		Waves: waves, Core: c, Engine: b.engine, Life: b.life, Logger: config.Logger,
-		MaxWorkers: config.MaxConns / 2, MigrateSpares: provisioner.MigrateSpares,
+		MaxWorkers: config.MaxConns / 2, Sweep: guard.Sweep, MigrateSpares: provisioner.MigrateSpares,
 	}
 	return &Migrator{
 		base:         b,
-		runner:       run,
+		startup:      startup{b, locks, guard, run},
 		directory:    dir,
 		middleware:   front,
 		orchestrator: &orchestrator{b, run, rollouts, provisioner, mover, deleter},
 		db:           DB{dir.router, dir.router.OpenDB()},
 		tenants:      Tenants{b, run, dir, provisioner, adopter, mover, deleter},
-		fleet:        Fleet{b, locks, run, dir, rollouts},
+		fleet:        Fleet{b, locks, guard, run, dir, rollouts, mover},
 	}
 }

@@ -204,6 +204,9 @@ func (c *call) onEvent(e tenantmig.Event) {
 	if c.onRetry != nil && e.Kind == tenantmig.EventRetry {
 		c.onRetry(e)
 	}
+	if e.Kind == tenantmig.EventBlocked {
+		c.notef("%s %s\n", displayName(e.Tenant), e.Detail)
+	}
 	if c.base.OnEvent != nil {
 		c.base.OnEvent(e)
 	}

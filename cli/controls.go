@@ -1,8 +1,6 @@
 package cli
 
 import (
-	"errors"
-
 	"github.com/spf13/cobra"
 
 	"github.com/tenantmig/tenantmig"
@@ -90,32 +88,6 @@ func (c *call) reportRetried(ids []string) error {
 		}
 		c.printf("To be tried again, on a request, by the orchestrator or by `tenantmig up`: %s\n",
 			names(ids, len(ids)))
-	})
-}
-
-func (a *app) repair() *cobra.Command {
-	const help = "Accept edited files, and mend the registry from the tenants' histories"
-	return a.verb("repair", help, "repair", cobra.NoArgs, func(c *call) error {
-		return c.with(filesIfAny, func(m *tenantmig.Migrator) error {
-			repairs, err := m.Fleet().Repair(c.ctx)
-			if err != nil {
-				return err
-			}
-			if len(repairs.Problems) > 0 {
-				err = errors.New("could not mend " + count(len(repairs.Problems), "tenant"))
-			}
-			return errors.Join(err, c.report(repairs, func() {
-				for _, file := range repairs.Accepted {
-					c.printf("Accepted the edited %s\n", file)
-				}
-				for _, id := range repairs.Mended {
-					c.printf("Mended %s from its history\n", displayName(id))
-				}
-				c.printSkipped("Could not mend", repairs.Problems)
-				c.printf("%s accepted, %s mended.\n",
-					count(len(repairs.Accepted), "file"), count(len(repairs.Mended), "tenant"))
-			}))
-		})
 	})
 }
 

@@ -67,6 +67,10 @@ func (c *call) printStatus(s tenantmig.Status) {
 		c.printf("%s is moving to server %s: %s\n", move.Tenant, move.Server, describeMove(move))
 	}
 	c.printFailures(s.Failures)
+	if len(s.Problems) > 0 {
+		c.printf("\n")
+		c.printSkipped("Problem with", s.Problems)
+	}
 }
 
 func (c *call) printActivity(t tenantmig.TenantInfo) {

@@ -69,11 +69,14 @@ const moveText = m => `move to ${m.server}: ${m.step}` +
 function showBanners(status) {
   const banner = (className, lead, text) => el('p', 'banner ' + className, el('b', '', lead + ' '), text);
   const paused = status.counts.filter(c => c.paused).reduce((sum, c) => sum + c.tenants, 0);
+  const problems = status.problems ?? [];
   fill('banners', [
     status.halted && banner('bad', 'Halted.', `${status.halted}. Deploy a corrected file, or retry the tenants and resume. Requests still migrate their own tenant.`),
     status.paused && banner('', 'Paused', `${status.paused}. Nothing migrates, and tenants below the minimum version get a 503.`),
     paused > 0 && banner('', 'Paused', `for ${number(paused)} of the tenants.`),
     ...(status.waiting ?? []).map(text => banner('', 'Held:', text + '.')),
+    ...problems.slice(0, 5).map(p => banner('bad', p.name.trim() + ':', p.reason + '.')),
+    problems.length > 5 && banner('bad', `${number(problems.length - 5)} more.`, 'The command’s status lists them all.'),
   ].filter(Boolean));
   enable('pause', !status.paused);
   enable('resume', Boolean(status.paused || status.halted || paused));

@@ -14,6 +14,8 @@ import (
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/owner"
+	"github.com/tenantmig/tenantmig/internal/recovery"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/schema"
 	"github.com/tenantmig/tenantmig/internal/source"
@@ -33,6 +35,8 @@ type Adopter struct {
 	Plan     *source.Plan
 	Registry *registry.Registry
 	Engine   *engine.Engine
+	Owners   *owner.Keeper
+	Guard    *recovery.Guard
 	Layout   schema.Layout
 	// These are the settings of those names.
 	RegistrySchema, GlobalSchema string
@@ -66,6 +70,8 @@ type run struct {
 	Options
 	Result
 	place cluster.Place
+	// comments holds that of each matching schema.
+	comments map[string]string
 }
 
 // batchSize is how many schemas enter the registry in one statement.
@@ -87,6 +93,9 @@ func (r *run) adopt(ctx context.Context) error {
 		return errs.Refusef("%q is not a pattern of schemas; write one such as 'tenant_*'", r.Schemas)
 	case r.Baseline != 0 && r.Plan.File(source.Common, r.Baseline) == nil:
 		return errs.Refusef("there is no migration with the baseline's version %d", r.Baseline)
+	}
+	if err := r.identify(ctx); err != nil {
+		return err
 	}
 	if err := r.Layout.CheckExtensions(ctx, r.Engine, r.place, r.Plan); err != nil {
 		return err
@@ -125,10 +134,18 @@ func (r *run) candidates(ctx context.Context) ([]*registry.Row, error) {
 	if len(names) == 0 {
 		return nil, errs.Refusef("no schema matches %q", r.Schemas)
 	}
+	others, err := r.otherRegistries(ctx)
+	if err != nil {
+		return nil, err
+	}
 	var rows []*registry.Row
 	for _, name := range names {
 		if _, registered := owners[name]; registered {
 			r.Already++
+			continue
+		}
+		if err := r.checkUnowned(name, others[name]); err != nil {
+			r.skip(name, err.Error())
 			continue
 		}
 		id := name
@@ -149,17 +166,22 @@ func (r *run) candidates(ctx context.Context) ([]*registry.Row, error) {
 
 func (r *run) matchingSchemas(ctx context.Context) ([]string, error) {
 	reserved := append([]string{"information_schema", r.RegistrySchema}, r.Layout.Shared...)
+	replies, err := r.Engine.Read(ctx, r.place, sqltext.Stmt(`SELECT nspname, description FROM pg_namespace n
+		LEFT JOIN pg_description ON objoid = n.oid AND classoid = 'pg_namespace'::regclass
+		WHERE nspname !~ '^(pg_|tenantmig_(fenced|scratch)_)' AND nspname !~ $2 AND nspname <> ALL ($1::name[])
+		ORDER BY 1`, sqltext.Array(reserved), registry.MembersPattern))
+	if err != nil {
+		return nil, err
+	}
 	var names []string
-	err := r.Engine.WithSession(ctx, r.place, func(session *engine.Session) error {
-		replies, err := session.Send(ctx, sqltext.Stmt(`SELECT nspname FROM pg_namespace
-			WHERE nspname !~ '^(pg_|tenantmig_(fenced|scratch)_)' AND nspname <> ALL ($1::name[]) ORDER BY 1`,
-			sqltext.Array(reserved)))
-		if err == nil {
-			names = slices.Concat(replies[0]...)
+	r.comments = map[string]string{}
+	for _, found := range replies[0] {
+		if name, comment := found[0], found[1]; r.matches(name) {
+			names = append(names, name)
+			r.comments[name] = comment
 		}
-		return err
-	})
-	return slices.DeleteFunc(names, func(name string) bool { return !r.matches(name) }), err
+	}
+	return names, nil
 }
 
 func (r *run) matches(name string) bool {
@@ -242,6 +264,9 @@ func (r *run) register(ctx context.Context, rows []*registry.Row) error {
 	}
 	entered, err := r.Registry.Insert(ctx, rows...)
 	if err != nil {
+		return err
+	}
+	if err := r.mark(ctx, entered); err != nil {
 		return err
 	}
 	for _, row := range rows {

@@ -9,6 +9,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -51,11 +52,14 @@ type Config struct {
 
 // Cluster is the set of servers.
 type Cluster struct {
+	Hooks Hooks
+
 	config  Config
 	servers map[string]*Server
 	ctx     context.Context
 	cancel  context.CancelFunc
 	loops   sync.WaitGroup
+	label   atomic.Pointer[string]
 }
 
 // New checks the URLs. It connects to nothing.
@@ -76,6 +80,9 @@ func New(config Config) (*Cluster, error) {
 // Names returns the names of the servers, sorted.
 func (c *Cluster) Names() []string { return slices.Sorted(maps.Keys(c.servers)) }
 
+// Home returns the server that holds the registry.
+func (c *Cluster) Home() *Server { return c.servers[HomeServer] }
+
 // Server returns a server by name.
 func (c *Cluster) Server(name string) (*Server, error) {
 	if s, ok := c.servers[name]; ok {
@@ -85,7 +92,8 @@ func (c *Cluster) Server(name string) (*Server, error) {
 }
 
 // Check reports why a server cannot be used now, or nil. It costs no query,
-// except that the first call for a server waits for its first health check.
+// except that the first call for a server waits for its first health check,
+// and the first in each of its epochs for Hooks.Verify.
 func (c *Cluster) Check(ctx context.Context, name string) error {
 	s, err := c.Server(name)
 	if err != nil {

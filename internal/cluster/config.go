@@ -91,6 +91,8 @@ func (s *Server) poolConfig(key poolKey) *pgxpool.Config {
 	case session:
 		s.configureSession(config)
 	}
+	preferWritable(config)
+	s.watchConnections(config, key.kind)
 	if key.kind != control {
 		s.budget.charge(config)
 	}
@@ -107,6 +109,17 @@ func (s *Server) configureControl(config *pgxpool.Config) {
 	}
 	config.ConnConfig.RuntimeParams["application_name"] = "tenantmig control"
 	s.requireDirect(config)
+
+	// What the registry has acknowledged licenses drops, so a crash must not take it back.
+	after := config.AfterConnect
+	config.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
+		if err := after(ctx, conn); err != nil {
+			return err
+		}
+		_, err := conn.Exec(ctx,
+			"SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'")
+		return err
+	}
 }
 
 // configureSession sends the settings at start-up, which makes them the values

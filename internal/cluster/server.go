@@ -35,6 +35,7 @@ type Server struct {
 	watching sync.Once
 	probed   chan struct{}
 	down     atomic.Pointer[error]
+	identity identity
 
 	mu     sync.Mutex
 	pools  map[poolKey]*pool
@@ -43,6 +44,7 @@ type Server struct {
 
 func newServer(c *Cluster, name string, urls URLs) (*Server, error) {
 	s := &Server{cluster: c, name: name, pools: map[poolKey]*pool{}, probed: make(chan struct{})}
+	s.identity.verifying = make(chan struct{}, 1)
 	s.budget = &budget{tokens: make(chan struct{}, c.config.Budget-controlConns-1), evict: s.evict}
 	var err error
 	if s.query, err = parseURL(name, urls.Query); err != nil {
@@ -94,7 +96,7 @@ func (s *Server) check(ctx context.Context) error {
 	if err := s.down.Load(); err != nil {
 		return *err
 	}
-	return nil
+	return s.verified(ctx)
 }
 
 // watch keeps the server's health current and forgets pools that have emptied.
@@ -120,11 +122,11 @@ func (s *Server) probe(ctx context.Context) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, healthTimeout)
 	defer cancel()
-	err := s.control.Ping(ctx)
-	if err != nil {
-		// One backend may have been ended on a healthy server.
+	readOnly, err := s.ping(ctx)
+	if err != nil || readOnly {
+		// One backend may have been ended on a healthy server, or the URL may lead to a new primary by now.
 		s.control.Reset()
-		err = s.control.Ping(ctx)
+		_, err = s.ping(ctx)
 	}
 	if err == nil {
 		s.down.Store(nil)

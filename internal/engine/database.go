@@ -3,6 +3,7 @@ package engine
 import (
 	"context"
 
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
@@ -37,6 +38,16 @@ func (s *Session) CreateDatabase(ctx context.Context, name string) error {
 // DropDatabase drops a database if it exists, and ends the sessions on it.
 func (s *Session) DropDatabase(ctx context.Context, name string) error {
 	s.Server.Forget(name)
-	_, err := s.Send(ctx, sqltext.Stmt("DROP DATABASE IF EXISTS "+sqltext.Ident(name)+" WITH (FORCE)"))
+	drop := "DROP DATABASE IF EXISTS " + sqltext.Ident(name)
+	_, err := s.Send(ctx, sqltext.Stmt(drop+" WITH (FORCE)"))
+	if !sqlstate.Is(err, sqlstate.InsufficientPrivilege) {
+		return err
+	}
+	// FORCE refuses an ordinary role while autovacuum is there. A plain DROP ends that itself.
+	_, err = s.Send(ctx, sqltext.Stmt(`SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+		WHERE datname = $1 AND usename = session_user`, name))
+	if err == nil {
+		_, err = s.Send(ctx, sqltext.Stmt(drop))
+	}
 	return err
 }

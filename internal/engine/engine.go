@@ -15,6 +15,7 @@ import (
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
 // Engine lends sessions, and keeps the goose providers that they share.
@@ -44,6 +45,26 @@ func (e *Engine) WithSession(ctx context.Context, place cluster.Place, f func(*S
 	}
 	defer session.Close()
 	return f(session)
+}
+
+// WithReader is WithSession for an f that only reads, with no lock or transaction, which saves the reset.
+func (e *Engine) WithReader(ctx context.Context, place cluster.Place, f func(*Session) error) error {
+	return e.WithSession(ctx, place, func(session *Session) error {
+		err := f(session)
+		session.clean = !session.inTransaction()
+		return err
+	})
+}
+
+// Read sends statements that only read.
+func (e *Engine) Read(
+	ctx context.Context, place cluster.Place, statements ...sqltext.Statement,
+) (replies []Reply, err error) {
+	err = e.WithReader(ctx, place, func(session *Session) (err error) {
+		replies, err = session.Send(ctx, statements...)
+		return err
+	})
+	return replies, err
 }
 
 // Close ends the engine. It leaves the cluster open.

@@ -120,7 +120,7 @@ func (r *run) createExtension(ctx context.Context, e source.Extension, schema st
 	}
 	quoted := sqltext.Ident(schema)
 	replies, err := r.Send(ctx, append(begin,
-		sqltext.Stmt("SELECT pg_catalog.to_regnamespace($1)", quoted),
+		sqltext.Stmt("SELECT oid FROM pg_catalog.pg_namespace WHERE nspname = $1", schema),
 		sqltext.Stmt(`
 			SELECT schema FROM pg_catalog.pg_available_extension_versions
 			WHERE name = $1 AND schema IS NOT NULL`, e.Name))...)

@@ -38,13 +38,17 @@ func (m *Monitor) store(next *registry.Controls) {
 	for {
 		old := m.controls.Load()
 		// After an outage, a lower version may be a restored database.
-		overtaken := old != nil && old.Version > next.Version && m.Trusted(Now())
+		restored := old != nil && old.Storage != next.Storage
+		overtaken := old != nil && !restored && old.Version > next.Version && m.Trusted(Now())
 		if overtaken {
 			return
 		}
 		if m.controls.CompareAndSwap(old, next) {
 			if old != nil && old.Version != next.Version {
 				m.Changed.Raise()
+			}
+			if restored {
+				m.Cluster.Home().Renew()
 			}
 			return
 		}

@@ -36,6 +36,8 @@ type Listener interface {
 	AllChanged()
 	// Disconnected says that notifications are being missed from now on.
 	Disconnected()
+	// Reconnected says that the registry takes writes again.
+	Reconnected()
 }
 
 // Monitor is one instance's heartbeat. Set its exported fields before any call.
@@ -193,6 +195,7 @@ func (m *Monitor) reconnect(ctx context.Context) *pgx.Conn {
 		conn, err := m.connect(attempt)
 		cancel()
 		if err == nil {
+			m.Listener.Reconnected()
 			return conn
 		}
 	}

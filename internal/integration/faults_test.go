@@ -280,7 +280,7 @@ func TestAGoMigrationThatMisbehavesIsRolledBack(t *testing.T) {
 
 func TestTheHistoryWinsOverTheRegistry(t *testing.T) {
 	f := newFleet(t)
-	f.seed(history(2), "ahead", "restored", "restored-too", "edited")
+	f.seed(history(2), "ahead", "restored", "restored-too", "unvisited", "edited")
 	f.ok(second(f.stockGoose(f.schema("ahead"), history(3)).Up(f.ctx)))
 	f.ok(second(f.stockGoose(f.schema("restored"), history(2)).Down(f.ctx)))
 	f.ok(second(f.stockGoose(f.schema("restored-too"), history(2)).Down(f.ctx)))
@@ -288,14 +288,17 @@ func TestTheHistoryWinsOverTheRegistry(t *testing.T) {
 
 	old := f.open(history(2))
 	equal(t, get(old, "edited"), "200 2")
-	equal(t, get(old, "restored-too"), "200 1")
+	equal(t, get(old, "restored-too"), "200 2")
 	m := f.open(history(4))
 	equal(t, get(m, "ahead")+get(m, "restored"), "200 4200 4")
 	f.at(4, "ahead", "restored")
 
-	equal(t, fmt.Sprint(must(f.connect(nil).Fleet().Repair(f.ctx)).Mended), "[restored-too]")
-	f.awaitGet(old, "restored-too", "200 2")
-	f.at(2, "restored-too", "edited")
+	equal(t, get(old, "unvisited"), "200 2")
+	f.Await("SELECT bool_and(checked <> '') FROM global.tenant_server")
+	f.ok(second(f.stockGoose(f.schema("unvisited"), history(2)).Down(f.ctx)))
+	equal(t, fmt.Sprint(must(f.connect(nil).Fleet().Repair(f.ctx)).Mended), "[unvisited]")
+	f.awaitGet(old, "unvisited", "200 2")
+	f.at(2, "restored-too", "unvisited", "edited")
 }
 
 func TestAMissingSchemaIsAnErrorAndIsNotCreatedAgain(t *testing.T) {

@@ -407,9 +407,15 @@ func TestAWrongServerIsNotTakenAtItsWord(t *testing.T) {
 		tenantmig.ErrRefused, "check that server's URL")
 
 	far.Exec("CREATE DATABASE " + far.Name + "_latin TEMPLATE template0 ENCODING 'LATIN1' LOCALE 'C'")
-	latin := f.connect(history(1), serverAt(strings.Replace(far.URL, "/"+far.Name+"?", "/"+far.Name+"_latin?", 1)))
 	f.ok(second(m.Tenants().Move(f.ctx, "acme", backHome)))
-	f.fails(second(latin.Tenants().Move(f.ctx, "acme", farSchema)), tenantmig.ErrRefused, "LATIN1")
+	f.ok(m.Close())
+	latin := f.connect(history(1), func(c *tenantmig.Config) {
+		url := strings.Replace(far.URL, "/"+far.Name+"?", "/"+far.Name+"_latin?", 1)
+		c.Servers = map[string]tenantmig.Server{"latin": {URL: url}}
+	})
+	toLatin := tenantmig.MoveOptions{Server: "latin", Isolation: tenantmig.OwnSchema}
+	f.fails(second(latin.Tenants().Move(f.ctx, "acme", toLatin)), tenantmig.ErrRefused, "LATIN1")
+	m = f.open(history(1), servers)
 	f.open(history(1))
 	f.fails(second(m.Tenants().Move(f.ctx, "acme", farSchema)), tenantmig.ErrRefused, `has no server "far"`)
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/schema"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
+	"github.com/tenantmig/tenantmig/internal/transfer"
 )
 
 // check refuses a move that cannot succeed. It changes nothing.
@@ -23,6 +24,9 @@ func (r *run) check(ctx context.Context) error {
 	}
 	if err := r.checkInstances(ctx); err != nil {
 		return err
+	}
+	if _, err := r.Owners.Verify(ctx, r.source); err != nil {
+		return r.Guard.Notice(r.source.ID, err)
 	}
 	err := r.Engine.WithSession(ctx, r.source.Place, func(s *engine.Session) error { return r.checkSource(ctx, s) })
 	if err != nil {
@@ -104,6 +108,9 @@ func (r *run) checkSource(ctx context.Context, session *engine.Session) error {
 		return errs.Refusef("its tables are in the publication %s, and the moved ones would not be; "+
 			"take them out first", names)
 	}
+	if err := transfer.CheckBackups(ctx, session, r.source.Schema); err != nil {
+		return err
+	}
 	if r.locale, err = session.Locale(ctx); err != nil {
 		return err
 	}
@@ -137,8 +144,13 @@ func (r *run) checkTarget(ctx context.Context, session *engine.Session) error {
 	}
 	replies, err := session.Send(ctx,
 		sqltext.Stmt(obstaclesSQL, r.target.Schema, r.target.Database, r.target.Role, sqltext.Array(r.extensions)))
-	if err != nil || len(replies[0]) == 0 {
+	switch {
+	case err != nil:
 		return err
+	case len(replies[0]) > 0:
+		return errs.Refusef("on server %q, %s", r.options.Server, strings.Join(slices.Concat(replies[0]...), ", and "))
+	case r.target.Database != "":
+		return nil // no backup can have a database that is yet to be made
 	}
-	return errs.Refusef("on server %q, %s", r.options.Server, strings.Join(slices.Concat(replies[0]...), ", and "))
+	return transfer.CheckBackups(ctx, session, r.target.Schema)
 }

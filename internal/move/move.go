@@ -13,11 +13,14 @@ import (
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/heartbeat"
+	"github.com/tenantmig/tenantmig/internal/owner"
 	"github.com/tenantmig/tenantmig/internal/policy"
 	"github.com/tenantmig/tenantmig/internal/provision"
+	"github.com/tenantmig/tenantmig/internal/recovery"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/schema"
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqltext"
 	"github.com/tenantmig/tenantmig/internal/task"
 	"github.com/tenantmig/tenantmig/internal/teardown"
 	"github.com/tenantmig/tenantmig/internal/transfer"
@@ -48,6 +51,8 @@ type Mover struct {
 	Monitor     *heartbeat.Monitor
 	Provisioner *provision.Provisioner
 	Deleter     *teardown.Deleter
+	Owners      *owner.Keeper
+	Guard       *recovery.Guard
 	Layout      schema.Layout
 	// LockTimeout is how long open transactions may outstay the fence.
 	LockTimeout time.Duration
@@ -74,15 +79,29 @@ type run struct {
 	extensions []string
 	locale     string
 	stepAt     time.Time
+	// committing is set once the target may have been told to commit its copy.
+	committing bool
 }
 
-// Move moves a tenant, and leaves row current.
+// Move moves a tenant, and leaves row current. It waits for backups, and serves the tenant meanwhile.
 func (m *Mover) Move(ctx context.Context, row *registry.Row, o Options) error {
-	return m.Core.Exclusive(ctx, row, func(ctx context.Context) error { return m.move(ctx, row, o) })
+	if err := m.Guard.Ready(ctx); err != nil {
+		return err
+	}
+	waited := false
+	return m.Deleter.AwaitBackups(ctx, row.ID, func() error {
+		err := m.Core.Exclusive(ctx, row, func(ctx context.Context) error { return m.move(ctx, row, o) })
+		if waited && errors.Is(err, errs.ErrMaintenance) {
+			return errs.ErrBusy // Run may be clearing up after the last try, or a rollout has begun
+		}
+		waited = waited || transfer.IsBackup(err)
+		return err
+	})
 }
 
 func (m *Mover) move(ctx context.Context, row *registry.Row, o Options) error {
-	if err := m.settle(ctx, row, errAbandoned); err != nil && row.Moving {
+	err := m.settle(ctx, row, abandoned)
+	if err != nil && row.Moving || transfer.IsBackup(err) {
 		return fmt.Errorf("settle its earlier move: %w", err)
 	}
 	o.Server = cmp.Or(o.Server, row.Server)
@@ -94,7 +113,7 @@ func (m *Mover) move(ctx context.Context, row *registry.Row, o Options) error {
 	if err := r.check(ctx); err != nil {
 		return err
 	}
-	err := m.Registry.BeginMove(ctx, row, r.target, o.KeepSource)
+	err = m.Registry.BeginMove(ctx, row, r.target, o.KeepSource)
 	if errors.Is(err, errs.ErrNotFound) {
 		return fmt.Errorf("%w: it has just been claimed", errs.ErrMaintenance)
 	}
@@ -113,11 +132,12 @@ func (m *Mover) newTarget(row *registry.Row, o Options) *registry.Row {
 }
 
 // finish drops whichever side is left over, after an execution that returned err.
-// Whatever happened, the registry knows whether the flip did.
+// Whatever happened, the target's mark says whether it has the tenant.
 func (r *run) finish(ctx context.Context, row *registry.Row, err error) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), task.Patience)
 	defer cancel()
-	settleErr := task.Retry(ctx, func() error { return r.settle(ctx, row, err) })
+	end := ending{cause: err, targetEmpty: !r.committing}
+	settleErr := task.Retry(ctx, func() error { return r.settle(ctx, row, end) })
 	if record, _ := r.Registry.MoveOf(ctx, row); record != nil && record.OtherID == r.target.ID {
 		r.report(record)
 	}
@@ -167,6 +187,11 @@ func (r *run) transfer(ctx context.Context, from, to *engine.Session) error {
 	if err := copier.Prepare(ctx); err != nil {
 		return refuseLoss(err)
 	}
+	if err := errors.Join(
+		transfer.CheckBackups(ctx, from, r.source.Schema),
+		transfer.CheckBackups(ctx, to, r.target.Schema)); err != nil {
+		return err
+	}
 	if err := r.Registry.FenceMove(ctx, r.record); err != nil {
 		return err
 	}
@@ -179,13 +204,44 @@ func (r *run) transfer(ctx context.Context, from, to *engine.Session) error {
 	if err := copier.Copy(ctx, fenced, r.reporter(ctx)); err != nil {
 		return refuseLoss(err)
 	}
-	if err := r.Registry.Flip(ctx, r.record, r.source, r.target, fenced); err != nil {
+	goLive, err := r.liveMark(ctx, from, to)
+	if err != nil {
 		return err
 	}
-	r.Core.Invalidate(r.source.ID)
+	// From this commit on the tenant is at the target, whatever becomes of the registry.
+	r.committing = true
+	if err := copier.Commit(ctx, goLive); err != nil {
+		return err
+	}
+	if err := r.flip(ctx, r.record, r.source, r.target, from); err != nil {
+		return err
+	}
 	r.entered()
 	copier.Analyze(ctx)
 	return nil
+}
+
+// liveMark returns the statement that marks the target as the tenant's live copy, and as the source's successor.
+func (r *run) liveMark(ctx context.Context, from, to *engine.Session) (sqltext.Statement, error) {
+	source, err := owner.FindOn(ctx, from, r.source)
+	if err != nil {
+		return sqltext.Statement{}, err
+	}
+	target, err := owner.FindOn(ctx, to, r.target)
+	if err != nil {
+		return sqltext.Statement{}, err
+	}
+	mark, err := r.Owners.MarkFor(ctx, r.tenantAtTarget(), source)
+	mark.Replace(r.source.Schema)
+	return target.Stamp(mark), err
+}
+
+// tenantAtTarget returns the tenant's row as it will be after the flip.
+func (r *run) tenantAtTarget() *registry.Row {
+	tenant := *r.target
+	tenant.ID, tenant.Serial, tenant.CreatedAt = r.source.ID, r.source.Serial, r.source.CreatedAt
+	tenant.Plan, tenant.Status = r.source.Plan, r.source.Status
+	return &tenant
 }
 
 func refuseLoss(err error) error {
@@ -213,9 +269,7 @@ func (r *run) buildTarget(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	tenant := *target
-	tenant.ID, tenant.Plan, tenant.Serial = r.source.ID, r.source.Plan, r.source.Serial
-	return r.Core.Complete(ctx, target, policy.Goal{Lane: policy.WorkerLane, Force: true, ActsAs: &tenant})
+	return r.Core.Complete(ctx, target, policy.Goal{Lane: policy.WorkerLane, Force: true, ActsAs: r.tenantAtTarget()})
 }
 
 // entered reports that the record's step has begun.

@@ -12,7 +12,9 @@ import (
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/heartbeat"
+	"github.com/tenantmig/tenantmig/internal/owner"
 	"github.com/tenantmig/tenantmig/internal/policy"
+	"github.com/tenantmig/tenantmig/internal/recovery"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/schema"
 	"github.com/tenantmig/tenantmig/internal/source"
@@ -41,6 +43,8 @@ type Provisioner struct {
 	Engine   *engine.Engine
 	Monitor  *heartbeat.Monitor
 	Life     *task.Lifetime
+	Owners   *owner.Keeper
+	Guard    *recovery.Guard
 	Layout   schema.Layout
 	// Spares, MaxSchemas and TenantRoles are the settings of those names.
 	Spares, MaxSchemas int
@@ -108,21 +112,24 @@ func (p *Provisioner) register(ctx context.Context, id string, o Options) (*regi
 	if o.Canary {
 		row.Wave = registry.CanaryWave
 	}
-	if row.Isolation == registry.OwnSchema {
-		taken, err := p.Registry.TakeSpare(ctx, row, o.Server, p.Cluster.Up(ctx))
-		if err == nil {
-			p.SpareTaken.Raise()
-		}
-		if !errors.Is(err, errs.ErrNotFound) {
+	// The registry may have forgotten the tenant in a failover that only this read brings to light.
+	var existing *registry.Row
+	err := p.Guard.Read(ctx, func() (err error) {
+		existing, err = p.Registry.Get(ctx, id)
+		return err
+	})
+	if !errors.Is(err, errs.ErrNotFound) {
+		return existing, err
+	}
+	switch row.Isolation {
+	case registry.SharedTables:
+		err = p.joinSharedTables(ctx, row)
+	case registry.OwnSchema:
+		var taken *registry.Row
+		if taken, err = p.takeSpare(ctx, row, o.Server); !errors.Is(err, errs.ErrNotFound) {
 			return taken, err
 		}
-	}
-	existing, err := p.Registry.Get(ctx, id)
-	switch {
-	case !errors.Is(err, errs.ErrNotFound):
-		return existing, err
-	case row.Isolation == registry.SharedTables:
-		err = p.joinSharedTables(ctx, row)
+		fallthrough
 	default:
 		err = p.place(ctx, row, o.Server)
 	}
@@ -197,8 +204,10 @@ func (p *Provisioner) joinSharedTables(ctx context.Context, row *registry.Row) e
 	if err != nil {
 		return err
 	}
-	_, err = p.Registry.Insert(ctx, row)
-	return err
+	if _, err := p.Registry.Insert(ctx, row); err != nil {
+		return err
+	}
+	return p.Registry.ListMembers(ctx, host, row.ID)
 }
 
 // sharedSchema returns the row of the shared schema, which the first tenant

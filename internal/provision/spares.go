@@ -5,10 +5,17 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/tenantmig/tenantmig/internal/cluster"
+	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/owner"
 	"github.com/tenantmig/tenantmig/internal/policy"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 )
 
 // KeepSpares tops up the spares, one at a time, so that each can be taken as soon as it is ready.
@@ -45,6 +52,9 @@ func (p *Provisioner) spareGoal() (policy.Goal, bool) {
 
 // MigrateSpares brings the spares along with the fleet.
 func (p *Provisioner) MigrateSpares(ctx context.Context) error {
+	if err := p.Guard.Ready(ctx); err != nil {
+		return err
+	}
 	spares, err := p.Registry.WithStatus(ctx, registry.Spare)
 	if err != nil {
 		return err
@@ -72,4 +82,70 @@ func (p *Provisioner) MigrateSpares(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// takeSpare makes a spare the tenant that row describes, or returns errs.ErrNotFound. The schema
+// is marked as the tenant's before the registry says so, and only if its mark says that it is still a spare.
+func (p *Provisioner) takeSpare(ctx context.Context, row *registry.Row, server string) (*registry.Row, error) {
+	servers := p.Cluster.Up(ctx)
+	if server != "" {
+		servers = slices.DeleteFunc(servers, func(name string) bool { return name != server })
+	}
+	// The registry's transaction must not wait for another of its connections.
+	for _, name := range servers {
+		if _, err := p.Owners.Address(ctx, cluster.Place{Server: name}); err != nil && name == cluster.HomeServer {
+			return nil, err
+		}
+	}
+	var markErr error
+	taken, err := p.Registry.TakeSpare(ctx, row, servers, func(ctx context.Context, taken *registry.Row, tx pgx.Tx) error {
+		markErr = p.markTaken(ctx, taken, tx)
+		return markErr
+	})
+	if markErr == nil {
+		if err == nil {
+			p.SpareTaken.Raise()
+		}
+		return taken, err
+	}
+	if !owner.IsMismatch(markErr) {
+		if errors.Is(markErr, errs.ErrStale) || sqlstate.Is(markErr, sqlstate.MarkChanged) {
+			return nil, errs.ErrNotFound
+		}
+		return nil, markErr
+	}
+	// The registry has forgotten that the spare was taken, perhaps by this very tenant.
+	if err := p.Guard.Locate(ctx, row.ID); err != nil {
+		return nil, err
+	}
+	p.SpareTaken.Raise()
+	return p.Registry.Get(ctx, row.ID)
+}
+
+func (p *Provisioner) markTaken(ctx context.Context, taken *registry.Row, tx pgx.Tx) error {
+	if taken.Place != cluster.Home {
+		return p.Engine.WithReader(ctx, taken.Place, func(session *engine.Session) error {
+			return p.markTakenOn(ctx, taken, session.Pgx())
+		})
+	}
+	return p.markTakenOn(ctx, taken, tx.Conn())
+}
+
+func (p *Provisioner) markTakenOn(ctx context.Context, taken *registry.Row, conn *pgx.Conn) error {
+	var name, comment pgtype.Text
+	err := conn.QueryRow(ctx, owner.Read(taken.Schema).SQL, pgx.QueryExecModeExec).Scan(&name, &comment)
+	if err != nil {
+		return err
+	}
+	found := owner.Parse(taken.Place, taken.Schema, [][]string{{name.String, comment.String}})
+	spare := *taken
+	spare.Status = registry.Spare
+	if _, err := p.Owners.Identity().Judge(&spare, found); err != nil {
+		return err
+	}
+	mark, err := p.Owners.MarkFor(ctx, taken, found)
+	if err != nil {
+		return err
+	}
+	return conn.PgConn().Exec(ctx, found.Stamp(mark).SQL).Close()
 }

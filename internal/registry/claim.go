@@ -9,6 +9,7 @@ import (
 
 	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
@@ -151,7 +152,7 @@ func (r *Registry) Release(ctx context.Context, row *Row, e Ending) error {
 	return err
 }
 
-func (r *Registry) release(ctx context.Context, q querier, row *Row, e Ending) (bool, error) {
+func (r *Registry) release(ctx context.Context, q Querier, row *Row, e Ending) (bool, error) {
 	n, err := r.exec(ctx, q, `WITH released AS (
 			UPDATE @.tenant SET version = version + 1, picked_until = NULL,
 				state = CASE WHEN $4 = 'Failed' THEN 'Failed' WHEN schema_version = 0 THEN 'Pending' END,
@@ -188,7 +189,8 @@ const tallySQL = `SELECT f.n, f.n + passed.n, f.worst, c.min_failures, c.failure
 			coalesce(mode() WITHIN GROUP (ORDER BY failed_keys[cardinality(failed_keys)]), '') AS worst
 		FROM @.tenant
 		WHERE state = 'Failed' AND failed_at > since AND failed_keys[cardinality(failed_keys)] = ANY ($1)
-			AND status IN ('active', 'suspended', 'system')) f,
+			AND status IN ('active', 'suspended', 'system')
+			AND failure->>'sqlstate' IS DISTINCT FROM '` + string(sqlstate.DataMismatch) + `') f,
 	LATERAL (
 		SELECT count(*) AS n FROM @.tenant
 		WHERE migrated_at > since AND state IS DISTINCT FROM 'Failed' AND set_id = ANY (ARRAY(

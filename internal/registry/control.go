@@ -25,6 +25,8 @@ type Controls struct {
 	Halts  map[string]string
 	Policy
 	Instances []Instance
+	// Storage changes when the registry is restored.
+	Storage string
 }
 
 // Instance is a process that has the registry open, or had.
@@ -60,7 +62,8 @@ func (c *Controls) Lacking(f *source.File) []Instance {
 const selectControls = `SELECT version, coalesce(paused, ''), halts, min_failures, failure_rate, soak,
 	(SELECT coalesce(json_agg(i ORDER BY started_at), '[]') FROM
 		(SELECT id, name, servers, started_at, extract(epoch FROM now() - expires_at) AS overdue, set_id
-		FROM @.tenant_instance) i)
+		FROM @.tenant_instance) i),
+	` + storageSQL + `
 	FROM @.tenant_control`
 
 // Controls reads the controls.
@@ -68,7 +71,7 @@ func (r *Registry) Controls(ctx context.Context) (*Controls, error) {
 	return r.controls(ctx, r.pool, selectControls)
 }
 
-func (r *Registry) controls(ctx context.Context, q querier, sql string, args ...any) (*Controls, error) {
+func (r *Registry) controls(ctx context.Context, q Querier, sql string, args ...any) (*Controls, error) {
 	c, err := one(ctx, r, q, pgx.RowToAddrOfStructByPos[Controls], sql, args...)
 	for i := 0; err == nil && i < len(c.Instances); i++ {
 		if id := c.Instances[i].SetID; id != nil {
@@ -79,7 +82,7 @@ func (r *Registry) controls(ctx context.Context, q querier, sql string, args ...
 }
 
 // setControls changes the controls and tells every instance. args start at $2.
-func (r *Registry) setControls(ctx context.Context, q querier, set string, args ...any) error {
+func (r *Registry) setControls(ctx context.Context, q Querier, set string, args ...any) error {
 	_, err := r.exec(ctx, q,
 		"UPDATE @.tenant_control SET version = version + 1, "+set+" RETURNING pg_notify($1, '"+ControlsChanged+"')",
 		append([]any{r.channel}, args...)...)

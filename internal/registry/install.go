@@ -12,7 +12,7 @@ import (
 )
 
 // Format is the version of the registry's last migration.
-const Format = 1
+const Format = 2
 
 const formatTable = "tenant_registry_version"
 

@@ -69,20 +69,37 @@ func (r *Registry) Place(ctx context.Context, row *Row, where Placement) error {
 // placementLock is "tmig", 2. Builds must agree on it.
 const placementLock = "SELECT pg_advisory_xact_lock(1953327463, 2)"
 
-// TakeSpare turns an idle spare into the tenant that row describes, in one
-// statement. It returns errs.ErrNotFound if there is no spare, or the ID is taken.
-func (r *Registry) TakeSpare(ctx context.Context, row *Row, server string, up []string) (*Row, error) {
-	taken, err := r.row(ctx, `UPDATE @.tenant t SET id = $1, status = 'active', plan = $2, wave = $3,
-			version = version + 1, created_at = now(), migrated_at = NULL
-		WHERE id = (SELECT id FROM @.tenant
-				WHERE status NOT IN ('active', 'suspended') AND status = 'spare' AND state IS NULL
-				AND (role_name <> '') = $4 AND $5 IN ('', server) AND server = ANY ($6)
-				ORDER BY schema_version DESC LIMIT 1 FOR UPDATE SKIP LOCKED)
-			AND NOT EXISTS (SELECT FROM @.tenant WHERE id = $1)
-		RETURNING `+rowColumns, row.ID, row.Plan, row.Wave, row.Role != "", server, up)
-	if sqlstate.Is(err, sqlstate.UniqueViolation) {
+// TakeSpare turns an idle spare into the tenant that row describes. It returns
+// errs.ErrNotFound if there is no spare, or the ID is taken.
+//
+// Nobody sees the tenant before mark has returned nil. That is given the tenant's row, less its
+// set, and the registry's transaction. If it fails, the spare stays one.
+func (r *Registry) TakeSpare(
+	ctx context.Context, row *Row, servers []string, mark func(context.Context, *Row, pgx.Tx) error,
+) (taken *Row, err error) {
+	ctx, cancel := context.WithTimeout(ctx, r.timeout)
+	defer cancel()
+	err = r.inTx(ctx, func(tx pgx.Tx) error {
+		taken, err = one(ctx, r, tx, scanRow, `UPDATE @.tenant t SET id = $1, status = 'active', plan = $2, wave = $3,
+				version = version + 1, created_at = now(), migrated_at = NULL
+			WHERE id = (SELECT id FROM @.tenant
+					WHERE status NOT IN ('active', 'suspended') AND status = 'spare' AND state IS NULL
+					AND (role_name <> '') = $4 AND server = ANY ($5)
+					ORDER BY schema_version DESC LIMIT 1 FOR UPDATE SKIP LOCKED)
+				AND NOT EXISTS (SELECT FROM @.tenant WHERE id = $1)
+			RETURNING `+rowColumns, row.ID, row.Plan, row.Wave, row.Role != "", servers)
+		if err != nil {
+			return err
+		}
+		return mark(ctx, taken, tx)
+	})
+	if errors.Is(err, pgx.ErrNoRows) || sqlstate.Is(err, sqlstate.UniqueViolation) {
 		return nil, errs.ErrNotFound
 	}
+	if err != nil {
+		return nil, err
+	}
+	taken.Set, err = r.set(ctx, taken.setID)
 	return taken, err
 }
 

@@ -122,13 +122,14 @@ func (r *Registry) ReportMove(ctx context.Context, move *Move, step MoveStep) er
 }
 
 // Flip gives the tenant its target, in one step. The other row then stands for
-// the source, whose schema is now called fenced.
+// the source, whose schema is now called fenced. The caller has seen that the target is
+// complete. A registry that was set back may say otherwise, so any earlier step will do.
 func (r *Registry) Flip(ctx context.Context, move *Move, source, target *Row, fenced string) error {
 	status := Deleting
 	if move.KeepSource {
 		status = Kept
 	}
-	return r.step(ctx, move, []MoveStep{Verifying}, Dropping, func(tx pgx.Tx) error {
+	return r.step(ctx, move, []MoveStep{Preparing, Copying, Verifying, Undoing}, Dropping, func(tx pgx.Tx) error {
 		_, err := r.exec(ctx, tx, `UPDATE @.tenant
 			SET status = $2, schema_name = $3, server = $4, database = $5, isolation = $6, role_name = $7,
 				set_id = NULL, state = NULL, version = version + 1
@@ -149,17 +150,17 @@ func (r *Registry) FinishMove(ctx context.Context, move *Move) error {
 	return r.step(ctx, move, []MoveStep{Dropping, Done}, Done, nil)
 }
 
-// BeginUndo rules out the flip. It fails with ErrMoveTaken if that has happened.
+// BeginUndo rules out the copy. It fails with ErrMoveTaken after the flip.
 func (r *Registry) BeginUndo(ctx context.Context, move *Move) error {
 	return r.step(ctx, move, []MoveStep{Preparing, Copying, Verifying, Undoing}, Undoing, nil)
 }
 
-// FinishUndo returns the tenant to service, and leaves the target to be deleted.
-func (r *Registry) FinishUndo(ctx context.Context, move *Move) error {
+// FinishUndo returns the tenant to service, and leaves the target as Deleting or Kept.
+func (r *Registry) FinishUndo(ctx context.Context, move *Move, target Status) error {
 	return r.step(ctx, move, []MoveStep{Undoing}, Undone, func(tx pgx.Tx) error {
 		_, err := r.exec(ctx, tx, `UPDATE @.tenant
-			SET status = 'deleting', set_id = NULL, state = NULL, retries = 0, version = version + 1
-			WHERE id = $1`, move.OtherID)
+			SET status = $2, set_id = NULL, state = NULL, retries = 0, version = version + 1
+			WHERE id = $1`, move.OtherID, target)
 		if err != nil {
 			return err
 		}

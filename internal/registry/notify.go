@@ -42,7 +42,7 @@ func (r *Registry) Announce(ctx context.Context, payload string) error {
 
 // change updates one row where the condition holds, and broadcasts that with the
 // same commit. In set and condition, $1 is the ID and args start at $4.
-func (r *Registry) change(ctx context.Context, q querier, id, set, condition string, args ...any) error {
+func (r *Registry) change(ctx context.Context, q Querier, id, set, condition string, args ...any) error {
 	n, err := r.exec(ctx, q, "UPDATE @.tenant SET "+set+" WHERE id = $1 AND "+condition+" RETURNING pg_notify($2, $3)",
 		append([]any{id, r.channel, payloadOf(id)}, args...)...)
 	if err == nil && n == 0 {

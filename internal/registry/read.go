@@ -69,6 +69,11 @@ func (r *Registry) Get(ctx context.Context, id string) (*Row, error) {
 	return r.row(ctx, selectRows+"WHERE id = $1", pgx.QueryExecModeCacheStatement, id)
 }
 
+// GetAll returns the rows that have the given IDs.
+func (r *Registry) GetAll(ctx context.Context, ids []string) ([]*Row, error) {
+	return r.rows(ctx, selectRows+"WHERE id = ANY ($1)", ids)
+}
+
 // Reload reads a row again. It is errs.ErrNotFound if another tenant has the ID by now.
 func (r *Registry) Reload(ctx context.Context, row *Row) error {
 	current, err := r.Get(ctx, row.ID)

@@ -3,6 +3,7 @@ package registry
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"hash/fnv"
 	"strings"
@@ -26,8 +27,13 @@ type Registry struct {
 	// timeout bounds each call, so that a silent connection cannot hang its caller.
 	timeout time.Duration
 
-	mu   sync.RWMutex
-	sets map[int64]source.Set
+	// OnLostSet, if set, is called when a row names a set that the registry lacks.
+	OnLostSet func()
+
+	mu sync.RWMutex
+	// sets holds every set that was read or stored, and stored the IDs of those that the registry is known to have.
+	sets   map[int64]source.Set
+	stored map[int64]bool
 }
 
 // New returns the registry in the given schema. It runs no query.
@@ -36,7 +42,7 @@ func New(pool *pgxpool.Pool, schema string, timeout time.Duration) *Registry {
 	h.Write([]byte(schema))
 	return &Registry{
 		pool: pool, schema: schema, quoted: sqltext.Ident(schema), timeout: timeout,
-		channel: fmt.Sprintf("tenantmig_%x", h.Sum64()), sets: map[int64]source.Set{},
+		channel: fmt.Sprintf("tenantmig_%x", h.Sum64()), sets: map[int64]source.Set{}, stored: map[int64]bool{},
 	}
 }
 
@@ -46,14 +52,14 @@ func (r *Registry) Pool() *pgxpool.Pool { return r.pool }
 // sql puts the registry's schema where the text has "@.".
 func (r *Registry) sql(text string) string { return strings.ReplaceAll(text, "@.", r.quoted+".") }
 
-// querier is the pool, a transaction or the listener's connection.
-type querier interface {
+// Querier is the pool, a transaction or the listener's connection.
+type Querier interface {
 	Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error)
 }
 
 // list runs a query on q and returns its rows as scan makes them.
 func list[T any](
-	ctx context.Context, r *Registry, q querier, scan pgx.RowToFunc[T], sql string, args ...any,
+	ctx context.Context, r *Registry, q Querier, scan pgx.RowToFunc[T], sql string, args ...any,
 ) ([]T, error) {
 	ctx, cancel := context.WithTimeout(ctx, r.timeout)
 	defer cancel()
@@ -70,7 +76,7 @@ func list[T any](
 
 // one is list for the first row. Without a row it returns pgx.ErrNoRows.
 func one[T any](
-	ctx context.Context, r *Registry, q querier, scan pgx.RowToFunc[T], sql string, args ...any,
+	ctx context.Context, r *Registry, q Querier, scan pgx.RowToFunc[T], sql string, args ...any,
 ) (T, error) {
 	rows, err := list(ctx, r, q, scan, sql, args...)
 	if err == nil && len(rows) > 0 {
@@ -84,7 +90,7 @@ func one[T any](
 }
 
 // exec runs a statement and returns the number of rows that it returned.
-func (r *Registry) exec(ctx context.Context, q querier, sql string, args ...any) (int, error) {
+func (r *Registry) exec(ctx context.Context, q Querier, sql string, args ...any) (int, error) {
 	rows, err := list(ctx, r, q, func(pgx.CollectableRow) (struct{}, error) { return struct{}{}, nil }, sql, args...)
 	return len(rows), err
 }
@@ -97,7 +103,10 @@ func (r *Registry) inTx(ctx context.Context, f func(pgx.Tx) error) error {
 
 // Store makes sure that a set is in the registry before a row refers to it.
 func (r *Registry) Store(ctx context.Context, set source.Set) error {
-	if _, ok := r.cachedSet(set.ID()); ok {
+	r.mu.RLock()
+	stored := r.stored[set.ID()]
+	r.mu.RUnlock()
+	if stored || set.Lost() {
 		return nil
 	}
 	_, err := r.exec(ctx, r.pool, "INSERT INTO @.tenant_set VALUES ($1, $2) ON CONFLICT DO NOTHING",
@@ -109,13 +118,20 @@ func (r *Registry) Store(ctx context.Context, set source.Set) error {
 	return nil
 }
 
-// set returns a stored set. Sets never change, so each is read once.
+// set returns a stored set. Sets never change, so each is read once. After a failover, an
+// older build may name one that was lost. The histories of those who hold it then bring it back.
 func (r *Registry) set(ctx context.Context, id int64) (source.Set, error) {
 	if set, ok := r.cachedSet(id); ok {
 		return set, nil
 	}
 	versions, err := one(ctx, r, r.pool, pgx.RowTo[map[string][]int64],
 		"SELECT versions FROM @.tenant_set WHERE id = $1", id)
+	if errors.Is(err, pgx.ErrNoRows) {
+		if r.OnLostSet != nil {
+			r.OnLostSet()
+		}
+		return source.LostSet(id), nil
+	}
 	if err != nil {
 		return source.Set{}, fmt.Errorf("read migration set %d: %w", id, err)
 	}
@@ -135,6 +151,7 @@ func (r *Registry) cacheSet(set source.Set) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.sets[set.ID()] = set
+	r.stored[set.ID()] = true
 }
 
 // SetsInUse returns the sets that some schema holds. It costs an index probe

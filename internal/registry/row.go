@@ -2,6 +2,7 @@ package registry
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 	"unicode"
@@ -125,6 +126,11 @@ func (r *Row) Unit() *Row {
 	return r
 }
 
+// IsUnit reports a row whose own schema is served or kept ready, and so migrates.
+func (r *Row) IsUnit() bool {
+	return r.Host == nil && slices.Contains([]Status{Active, Suspended, System, Spare}, r.Status)
+}
+
 // IsTenant reports whether the row is a tenant's rather than the library's own.
 func (r *Row) IsTenant() bool { return r.ID[0] != ' ' }
 
@@ -135,7 +141,7 @@ func (r *Row) NeedsProvisioning() bool { return r.Fresh && r.Set.Empty() }
 
 // Inconsistent reports a row that contradicts itself, as after an edit by hand. Only the history can settle it.
 func (r *Row) Inconsistent() bool {
-	return r.SchemaVersion != r.Set.Version() || r.State == Pending && !r.Set.Empty()
+	return r.Set.Lost() || r.SchemaVersion != r.Set.Version() || r.State == Pending && !r.Set.Empty()
 }
 
 // SchemaLost reports a failure that is not a file's but the schema's own, at any version.
@@ -143,6 +149,15 @@ func (r *Row) SchemaLost() bool { return r.State == Failed && r.Failure != nil &
 
 // OtherSidePrefix starts the IDs of the rows for a tenant's move targets and kept sources.
 func (r *Row) OtherSidePrefix() string { return fmt.Sprintf(" move %d ", r.Serial) }
+
+// TenantSerial returns the serial in the ID of a move's other side, or 0 for any other row.
+func (r *Row) TenantSerial() int64 {
+	var serial int64
+	if strings.HasPrefix(r.ID, " move ") {
+		_, _ = fmt.Sscanf(r.ID, " move %d ", &serial)
+	}
+	return serial
+}
 
 // MaxIDLength is the longest tenant ID, in bytes.
 const MaxIDLength = 255

@@ -4,6 +4,8 @@ import (
 	"context"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/tenantmig/tenantmig/internal/cluster"
 )
 
 // Insert enters new rows and returns the IDs of those that it entered. It
@@ -17,7 +19,7 @@ func (r *Registry) Insert(ctx context.Context, rows ...*Row) ([]string, error) {
 	return r.insert(ctx, r.pool, rows...)
 }
 
-func (r *Registry) insert(ctx context.Context, q querier, rows ...*Row) ([]string, error) {
+func (r *Registry) insert(ctx context.Context, q Querier, rows ...*Row) ([]string, error) {
 	type record struct {
 		ID        string    `json:"id"`
 		Schema    string    `json:"schema_name"`
@@ -43,7 +45,7 @@ func (r *Registry) insert(ctx context.Context, q querier, rows ...*Row) ([]strin
 		}
 		if t.Host != nil {
 			records[i].Host = &t.Host.ID
-		} else {
+		} else if t.Status != Kept {
 			records[i].Set = new(t.Set.ID())
 		}
 	}
@@ -84,4 +86,28 @@ func (r *Registry) Owners(ctx context.Context, server string) (map[string]string
 // Taken returns those of ids that are in the registry.
 func (r *Registry) Taken(ctx context.Context, ids []string) ([]string, error) {
 	return list(ctx, r, r.pool, pgx.RowTo[string], "SELECT id FROM @.tenant WHERE id = ANY ($1)", ids)
+}
+
+// OtherRegistries returns, by schema, which other registry in this database has it as a tenant's.
+// That is all there is to go by for schemas that have no mark.
+func (r *Registry) OtherRegistries(ctx context.Context) (map[string]string, error) {
+	others, err := list(ctx, r, r.pool, pgx.RowTo[string], `SELECT nspname::text FROM pg_namespace n
+		JOIN pg_class t ON t.relnamespace = n.oid AND t.relname = 'tenant'
+		JOIN pg_class v ON v.relnamespace = n.oid AND v.relname = $2
+		WHERE nspname <> $1 AND has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(t.oid, 'SELECT')`,
+		r.schema, formatTable)
+	if err != nil {
+		return nil, err
+	}
+	registries := map[string]string{}
+	for _, other := range others {
+		owners, err := New(r.pool, other, r.timeout).Owners(ctx, cluster.HomeServer)
+		if err != nil {
+			return nil, err
+		}
+		for schema := range owners {
+			registries[schema] = other
+		}
+	}
+	return registries, nil
 }

@@ -47,6 +47,8 @@ type Rollouts struct {
 	Life       *task.Lifetime
 	Logger     *slog.Logger
 	MaxWorkers int
+	// Sweep returns once the registry says what the histories do.
+	Sweep func(context.Context) error
 	// MigrateSpares is called once a whole fleet is up.
 	MigrateSpares func(context.Context) error
 }
@@ -104,6 +106,11 @@ func (r *Rollouts) newRun(ctx context.Context, o Options, g policy.Goal) (*run, 
 	case o.To != 0 && r.Plan.File(source.Common, o.To) == nil:
 		return nil, errs.Refusef("there is no migration with version %d; the latest is %d",
 			o.To, r.Plan.Set().Max(source.Common))
+	}
+	if !o.DryRun {
+		if err := r.Life.Do(ctx, r.Sweep); err != nil {
+			return nil, err
+		}
 	}
 	_, err := r.Monitor.Refresh(ctx)
 	return &run{Rollouts: r, Options: o, goal: g, lastErrors: map[string]error{}}, err

@@ -44,6 +44,8 @@ type lease struct {
 	revoked error
 }
 
+var errOutdated = errors.New("the target was found before a change")
+
 func (r *Router) lease(ctx context.Context, target Target) (*lease, error) {
 	l := &lease{router: r, target: target, prelude: r.preludeOf(target)}
 	err := l.queue(ctx)
@@ -59,10 +61,9 @@ func (r *Router) lease(ctx context.Context, target Target) (*lease, error) {
 	l.gate.leases[l] = struct{}{}
 	r.mu.Unlock()
 	// From here on Revoke finds the lease. Bad news from before is caught now.
-	if r.directory.Epoch() != target.Epoch {
-		if _, err := r.directory.Resolve(ctx); err != nil {
-			return nil, l.end(ctx, err)
-		}
+	if r.directory.Epoch() != target.Epoch && !r.directory.Stands(target) {
+		// Resolving it again may need a connection, so this one goes back first.
+		return nil, l.end(ctx, errOutdated)
 	}
 	return l, nil
 }

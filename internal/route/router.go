@@ -44,6 +44,8 @@ type Directory struct {
 	TenantID func(context.Context) string
 	// Epoch rises whenever an answer of Resolve may have become wrong.
 	Epoch func() uint64
+	// Stands reports, without waiting, whether a target is what Resolve would return now.
+	Stands func(Target) bool
 	// Forget is told of a target that the database turned away.
 	Forget func(id string)
 	// Unavailable wraps the error of a target that cannot be reached.
@@ -91,12 +93,16 @@ func (e retryable) Unwrap() error { return e.err }
 // f's to end. A target that the database turns away is looked up once more,
 // since the tenant may have moved.
 func (r *Router) start(ctx context.Context, f func(*lease) error) error {
-	for attempt := 1; ; attempt++ {
+	refused := false
+	for {
 		target, err := r.directory.Resolve(ctx)
 		if err != nil {
 			return err
 		}
 		l, err := r.lease(ctx, target)
+		if errors.Is(err, errOutdated) {
+			continue
+		}
 		if err == nil {
 			err = l.run(ctx, f)
 		}
@@ -109,9 +115,10 @@ func (r *Router) start(ctx context.Context, f func(*lease) error) error {
 			return err
 		case ctx.Err() != nil:
 			return refusal.err
-		case attempt > 1:
+		case refused:
 			return r.directory.Unavailable(target.ID, refusal.err)
 		}
+		refused = true
 		r.directory.Forget(target.ID)
 	}
 }

@@ -13,8 +13,8 @@ import (
 )
 
 // Build makes a claimed row's history tables and, if it needs provisioning, its
-// schema and role. It is one transaction, and does no harm when repeated.
-func Build(ctx context.Context, session *engine.Session, row *registry.Row) error {
+// schema and role. It is one transaction, which ends with also, and does no harm when repeated.
+func Build(ctx context.Context, session *engine.Session, row *registry.Row, also ...sqltext.Statement) error {
 	var statements []sqltext.Statement
 	if row.NeedsProvisioning() {
 		statements = append(statements, sqltext.Stmt("CREATE SCHEMA IF NOT EXISTS "+sqltext.Ident(row.Schema)))
@@ -26,7 +26,7 @@ func Build(ctx context.Context, session *engine.Session, row *registry.Row) erro
 	if row.NeedsProvisioning() && row.Database != "" {
 		statements = append(statements, copySettings(session.Server.Control().Config().ConnConfig.Database))
 	}
-	_, err := session.Send(ctx, statements...)
+	_, err := session.Send(ctx, append(statements, also...)...)
 	if sqlstate.Is(err, sqlstate.InsufficientPrivilege) {
 		return fmt.Errorf("the role needs CREATE on the database, and CREATEROLE for tenants with roles: %w", err)
 	}
@@ -39,10 +39,7 @@ func createRole(row *registry.Row) []sqltext.Statement {
 		return nil
 	}
 	schema, role := sqltext.Ident(row.Schema), sqltext.Ident(row.Role)
-	tables := "SELECT, INSERT, UPDATE, DELETE"
-	if row.Isolation != registry.SharedTables {
-		tables += ", TRUNCATE" // which ignores row-level security
-	}
+	tables := tableRights(row)
 	statements := []sqltext.Statement{
 		// The role cannot log in, so there is no secret to store. Queries switch to it.
 		do("BEGIN CREATE ROLE " + role + " NOLOGIN; GRANT " + role + " TO SESSION_USER; " +
@@ -61,15 +58,43 @@ func createRole(row *registry.Row) []sqltext.Statement {
 		sqltext.Stmt("GRANT CREATE ON SCHEMA "+schema+" TO "+role))
 }
 
+func tableRights(row *registry.Row) string {
+	if row.Isolation == registry.SharedTables {
+		return "SELECT, INSERT, UPDATE, DELETE" // TRUNCATE would ignore row-level security
+	}
+	return "SELECT, INSERT, UPDATE, DELETE, TRUNCATE"
+}
+
+// RestoreRole makes a row's role again, with the rights that it would have had from the start.
+func RestoreRole(ctx context.Context, session *engine.Session, row *registry.Row) error {
+	schema, role := sqltext.Ident(row.Schema), sqltext.Ident(row.Role)
+	statements := append(createRole(row),
+		do("BEGIN IF NOT pg_has_role(session_user, $1, 'MEMBER') THEN GRANT "+role+" TO SESSION_USER; END IF; END",
+			row.Role),
+		sqltext.Stmt("GRANT "+tableRights(row)+" ON ALL TABLES IN SCHEMA "+schema+" TO "+role),
+		sqltext.Stmt("GRANT ALL ON ALL SEQUENCES IN SCHEMA "+schema+" TO "+role))
+	for _, track := range row.Set.Tracks() {
+		statements = append(statements, protectHistory(row, track))
+	}
+	_, err := session.Send(ctx, append(statements, HandOver(row)...)...)
+	if sqlstate.Is(err, sqlstate.InsufficientPrivilege) {
+		return fmt.Errorf("make its role again (this role needs CREATEROLE, and to own the schema): %w", err)
+	}
+	return err
+}
+
 // CreateHistory makes a track's history table, which the tenant's role cannot rewrite.
 func CreateHistory(row *registry.Row, track string) []sqltext.Statement {
 	statements := engine.CreateHistory(row.Schema, track)
 	if row.Role == "" {
 		return statements
 	}
+	return append(statements, protectHistory(row, track))
+}
+
+func protectHistory(row *registry.Row, track string) sqltext.Statement {
 	table := sqltext.Ident(row.Schema, source.HistoryTable(track))
-	return append(statements,
-		sqltext.Stmt("REVOKE INSERT, UPDATE, DELETE, TRUNCATE ON "+table+" FROM "+sqltext.Ident(row.Role)))
+	return sqltext.Stmt("REVOKE INSERT, UPDATE, DELETE, TRUNCATE ON " + table + " FROM " + sqltext.Ident(row.Role))
 }
 
 // copySettings gives the session's database those settings of another, such as

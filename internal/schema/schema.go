@@ -7,6 +7,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
@@ -15,6 +16,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/inspect"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqltext"
 	"github.com/tenantmig/tenantmig/internal/transfer"
 )
 
@@ -27,11 +29,17 @@ func NewName(label string) string {
 	return strings.TrimRight(name[:min(len(name), 40)], "_") + "_" + strings.ToLower(rand.Text()[:12])
 }
 
+// NamePattern matches the names from NewName, and FencedPrefix starts those from FencedName.
+const (
+	NamePattern  = `^tenant_(.*_)?[a-z2-7]{12}$`
+	FencedPrefix = "tenantmig_fenced_"
+)
+
 // FencedName is what a row's schema is called once queries must no longer find
 // it. One build must find what another fenced, so it can never change.
 func FencedName(row *registry.Row) string {
 	sum := sha256.Sum256(fmt.Appendf(nil, "tenantmig\x00fence\x00%d\x00%s", row.Serial, row.Schema))
-	return fmt.Sprintf("tenantmig_fenced_%x", binary.BigEndian.Uint64(sum[:]))
+	return fmt.Sprintf("%s%x", FencedPrefix, binary.BigEndian.Uint64(sum[:]))
 }
 
 // Layout is what all of a fleet's schemas have in common.
@@ -85,4 +93,28 @@ func refuseDependents(dependents []string, err error) error {
 	}
 	return errs.Refusef("things outside the tenant depend on it, and would be lost with it; "+
 		"drop or change them first: %s", strings.Join(dependents, "; "))
+}
+
+// Tracks returns the tracks of a row's set. If that is lost, they are those that its schema has tables for.
+func Tracks(ctx context.Context, session *engine.Session, row *registry.Row) ([]string, error) {
+	switch {
+	case !row.Set.Lost():
+		return row.Set.Tracks(), nil
+	case row.ID == registry.GlobalID:
+		return []string{source.Global}, nil
+	}
+	return TracksIn(ctx, session, row.Schema)
+}
+
+// TracksIn returns the common track, and the extra sets that a tenant's schema has history tables for.
+func TracksIn(ctx context.Context, session *engine.Session, name string) ([]string, error) {
+	prefix := source.HistoryTable(source.Common) + "_"
+	replies, err := session.Send(ctx, sqltext.Stmt(`SELECT substr(relname, length($2) + 1) FROM pg_catalog.pg_class c
+		WHERE oid = ANY (`+inspect.Relations+`) AND relkind = 'r' AND starts_with(relname, $2)
+			AND EXISTS (SELECT FROM pg_catalog.pg_attribute WHERE attrelid = c.oid AND attname = 'is_applied')
+		ORDER BY 1`, sqltext.Ident(name), prefix))
+	if err != nil {
+		return nil, err
+	}
+	return append([]string{source.Common}, slices.Concat(replies[0]...)...), nil
 }

@@ -14,6 +14,7 @@ type Set struct {
 	versions map[string][]int64
 	tracks   []string
 	id       int64
+	lost     bool
 }
 
 // NewSet makes a set from versions in any order.
@@ -49,6 +50,16 @@ func EmptySet(tracks ...string) Set {
 	}
 	return NewSet(versions)
 }
+
+// LostSet stands in for a set of which only the ID is known. It holds no version.
+func LostSet(id int64) Set {
+	s := EmptySet(Common)
+	s.id, s.lost = id, true
+	return s
+}
+
+// Lost reports a set from LostSet.
+func (s Set) Lost() bool { return s.lost }
 
 // ID is a hash of the contents, and 0 for a new tenant's set. The registry
 // stores it, so the encoding above must never change.
@@ -90,9 +101,10 @@ func (s Set) Version() int64 {
 	return s.Max(s.tracks[0])
 }
 
-// Empty reports whether the set holds no version.
+// Empty reports whether the set is known to hold no version.
 func (s Set) Empty() bool {
-	return !slices.ContainsFunc(s.tracks, func(t string) bool { return len(s.versions[t]) > 0 })
+	return !s.lost &&
+		!slices.ContainsFunc(s.tracks, func(t string) bool { return len(s.versions[t]) > 0 })
 }
 
 // With returns the set after adding a track and any versions of it.

@@ -43,10 +43,14 @@ const (
 	InternalError                   Code = "XX000"
 )
 
-// The codes that the registry's procedures raise.
+// The library's own codes.
 const (
 	ClaimLost      Code = "TM001"
 	TenantInactive Code = "TM003"
+	// DataMismatch is only ever stored, for a failure whose cause is data that is not the row's.
+	DataMismatch  Code = "TM004"
+	MarkChanged   Code = "TM005"
+	BackupRunning Code = "TM006"
 )
 
 // Class is the first two characters of a Code.

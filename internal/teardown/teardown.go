@@ -3,12 +3,15 @@ package teardown
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strings"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/owner"
+	"github.com/tenantmig/tenantmig/internal/recovery"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/schema"
 	"github.com/tenantmig/tenantmig/internal/task"
@@ -31,13 +34,37 @@ type Deleter struct {
 	Registry *registry.Registry
 	Cluster  *cluster.Cluster
 	Engine   *engine.Engine
+	Owners   *owner.Keeper
+	Guard    *recovery.Guard
 	Layout   schema.Layout
 	// OnDrop is told the serial of each row that is about to go.
 	OnDrop func(serial int64)
+	// OnWait is told that the work on a tenant has begun to wait, and for whom.
+	OnWait func(id, reason string)
 }
 
-// Delete removes a tenant, or finishes a deletion that was cut off.
+// Delete is TryDelete that waits for backups.
 func (d *Deleter) Delete(ctx context.Context, row *registry.Row) error {
+	first := true
+	return d.AwaitBackups(ctx, row.ID, func() error {
+		err := d.TryDelete(ctx, row)
+		if first {
+			first = false
+			return err
+		}
+		// Run may have taken the deletion up meanwhile.
+		if errors.Is(err, errs.ErrMaintenance) {
+			return errs.ErrBusy
+		}
+		return errs.Ignore(err, errs.ErrNotFound)
+	})
+}
+
+// TryDelete removes a tenant, or finishes a deletion that was cut off. It may return a transfer.BackupError.
+func (d *Deleter) TryDelete(ctx context.Context, row *registry.Row) error {
+	if err := d.Guard.Ready(ctx); err != nil {
+		return err
+	}
 	return d.Core.Exclusive(ctx, row, func(ctx context.Context) error {
 		if row.Moving {
 			return fmt.Errorf("%w: its move was cut off; run `tenantmig move` again first", errs.ErrMaintenance)
@@ -58,7 +85,11 @@ func (d *Deleter) Delete(ctx context.Context, row *registry.Row) error {
 }
 
 func (d *Deleter) begin(ctx context.Context, row *registry.Row) error {
-	if err := d.checkDependents(ctx, row); err != nil {
+	ours, err := d.isTenantsOwn(ctx, row)
+	if err == nil && ours {
+		err = d.checkDependents(ctx, row)
+	}
+	if err != nil {
 		return err
 	}
 	if err := d.Registry.BeginDelete(ctx, row); err != nil {
@@ -75,6 +106,7 @@ func (d *Deleter) checkDependents(ctx context.Context, row *registry.Row) error 
 	}
 	return d.Engine.WithSession(ctx, row.Place, func(session *engine.Session) error {
 		if err := schema.MustExist(ctx, session, row); err != nil {
+			d.Guard.Suspect(row.ID)
 			return err
 		}
 		switch {
@@ -104,13 +136,28 @@ func (d *Deleter) dropKeptSources(ctx context.Context, row *registry.Row) error 
 	return nil
 }
 
-// Drop removes a row's data, and then the row.
+// Drop removes a row's data, and then the row. It looks at the data first, and keeps what is in doubt.
 func (d *Deleter) Drop(ctx context.Context, row *registry.Row) error {
 	d.OnDrop(row.Serial)
 	return task.Retry(ctx, func() error {
-		err := d.Engine.WithSession(ctx, cluster.Place{Server: row.Server}, func(session *engine.Session) error {
-			return d.dropData(ctx, session, row)
-		})
+		verdict, err := d.judge(ctx, row)
+		if err != nil {
+			return err
+		}
+		if verdict == keepBoth {
+			defer d.Guard.Suspect(row.ID)
+			return d.Registry.Keep(ctx, row)
+		}
+		if err := d.Registry.ConfirmDrop(ctx, row); err != nil {
+			return errs.Ignore(err, errs.ErrNotFound)
+		}
+		if verdict == dropData {
+			err = d.Engine.WithSession(ctx, cluster.Place{Server: row.Server}, func(session *engine.Session) error {
+				return d.dropData(ctx, session, row)
+			})
+		} else {
+			defer d.Guard.Suspect(row.ID)
+		}
 		if err != nil {
 			return err
 		}
@@ -124,14 +171,20 @@ func (d *Deleter) dropData(ctx context.Context, session *engine.Session, row *re
 		if _, err := session.Send(ctx, registry.Drain(row.Serial)); err != nil {
 			return err
 		}
-		return d.Layout.SharedRows(row).Delete(ctx, session)
+		if err := d.Layout.SharedRows(row).Delete(ctx, session); err != nil {
+			return err
+		}
+		return d.Registry.StrikeMember(ctx, row)
 	}
 	// A migration that is still running has lost its claim, and ends with its file.
 	err := d.Core.TryLockSchema(ctx, session, row.Schema)
+	if err == nil {
+		err = d.markDeleted(ctx, row)
+	}
 	switch {
 	case err != nil:
 	case row.Database != "":
-		err = session.DropDatabase(ctx, row.Database)
+		err = transfer.DropDatabase(ctx, session, row.Database)
 	default:
 		err = dropSchema(ctx, session, row)
 	}
@@ -141,9 +194,23 @@ func (d *Deleter) dropData(ctx context.Context, session *engine.Session, row *re
 	return transfer.DropRole(ctx, session, row.Role)
 }
 
+// markDeleted keeps a registry that is set back from serving a tenant that is half dropped.
+func (d *Deleter) markDeleted(ctx context.Context, row *registry.Row) error {
+	found, err := d.Owners.Find(ctx, row)
+	if err != nil || found.Mark == nil || found.Mark.Is(owner.Deleted) {
+		return err
+	}
+	return d.Engine.WithSession(ctx, row.Place, func(session *engine.Session) error {
+		return owner.SetState(ctx, session, found, owner.Deleted)
+	})
+}
+
 func dropSchema(ctx context.Context, session *engine.Session, row *registry.Row) error {
 	const noPatience = 0
 	fenced := schema.FencedName(row)
+	if err := transfer.CheckBackups(ctx, session, row.Schema); err != nil {
+		return err
+	}
 	if err := transfer.Fence(ctx, session, row.Schema, fenced, noPatience); err != nil {
 		return err
 	}

@@ -129,7 +129,7 @@ func (c *Copier) refuseLargeObjects(ctx context.Context, schema string) error {
 }
 
 // Copy fills the target from the source, now called fenced, and verifies it. The
-// target's side is one transaction, which commits only if all is equal.
+// target's side is one transaction, which it leaves for Commit if all is equal.
 func (c *Copier) Copy(ctx context.Context, fenced string, report func(Progress) error) error {
 	from, to, err := c.structures(ctx, fenced)
 	if err != nil {
@@ -176,7 +176,13 @@ func (c *Copier) Copy(ctx context.Context, fenced string, report func(Progress) 
 	if err := report(progress); err != nil {
 		return err
 	}
-	_, err = c.To.Send(ctx, sqltext.Stmt("SET LOCAL synchronous_commit = on"), sqltext.Stmt("COMMIT"))
+	// A backup that has begun meanwhile would look for indexes that the copy has made anew.
+	return CheckBackups(ctx, c.To, c.Target)
+}
+
+// Commit makes a verified copy durable, together with the given statement.
+func (c *Copier) Commit(ctx context.Context, with sqltext.Statement) error {
+	_, err := c.To.Send(ctx, with, sqltext.Stmt("SET LOCAL synchronous_commit = on"), sqltext.Stmt("COMMIT"))
 	return err
 }
 

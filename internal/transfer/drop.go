@@ -14,7 +14,7 @@ import (
 // every index, sequence and type, from a table that all sessions share.
 const dropBatch = 25
 
-// DropSchema drops a fenced schema a few relations at a time. It can be run again.
+// DropSchema drops a fenced schema a few relations at a time. It may return a BackupError, and can be run again.
 func DropSchema(ctx context.Context, s *engine.Session, schema string) error {
 	s.Discard() // it will have cached a great many catalog entries
 	// What depends on others goes first, so that no cascade grows large.
@@ -35,12 +35,11 @@ func DropSchema(ctx context.Context, s *engine.Session, schema string) error {
 	for batch := range slices.Chunk(replies[0], dropBatch) {
 		statements := []sqltext.Statement{sqltext.Stmt("SET client_min_messages = warning")}
 		statements = append(statements, statementsIn(batch, 0)...)
-		if _, err := s.Send(ctx, statements...); err != nil {
+		if err := sendUnlessBackup(ctx, s, schema, statements...); err != nil {
 			return err
 		}
 	}
-	_, err = s.Send(ctx, sqltext.Stmt("DROP SCHEMA IF EXISTS "+sqltext.Ident(schema)+" CASCADE"))
-	return err
+	return sendUnlessBackup(ctx, s, schema, sqltext.Stmt("DROP SCHEMA IF EXISTS "+sqltext.Ident(schema)+" CASCADE"))
 }
 
 // DropRole drops a tenant's role. A role that was granted something elsewhere is

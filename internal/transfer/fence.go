@@ -15,13 +15,13 @@ import (
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
-// Rename renames a schema, unless that has been done or neither name exists.
+// Rename renames a schema, unless that has been done or neither name exists. It may return a BackupError.
 func Rename(ctx context.Context, s *engine.Session, from, to string) error {
 	done, err := Exists(ctx, s, to)
 	if err != nil || done {
 		return err
 	}
-	_, err = s.Send(ctx, sqltext.Stmt("ALTER SCHEMA "+sqltext.Ident(from)+" RENAME TO "+sqltext.Ident(to)))
+	err = sendUnlessBackup(ctx, s, from, sqltext.Stmt("ALTER SCHEMA "+sqltext.Ident(from)+" RENAME TO "+sqltext.Ident(to)))
 	if sqlstate.Is(err, sqlstate.InvalidSchemaName) {
 		return nil
 	}

@@ -1,0 +1,110 @@
+package owner
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+
+	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/registry"
+	"github.com/tenantmig/tenantmig/internal/schema"
+	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
+	"github.com/tenantmig/tenantmig/internal/sqltext"
+)
+
+// Sight is what a row's schema says of itself.
+type Sight struct {
+	Copy
+	// Set is what its history holds, unless HistoryErr says why that cannot be read.
+	Set        source.Set
+	HistoryErr error
+	// RoleMissing is set if queries could not use the row's role there.
+	RoleMissing bool
+}
+
+// roleSQL tells whether the role $2 exists, is ours to switch to, and may use the schema $1.
+const roleSQL = `SELECT FROM pg_catalog.pg_roles WHERE rolname = $2
+	AND pg_catalog.pg_has_role(session_user, oid, 'MEMBER')
+	AND pg_catalog.has_schema_privilege(oid, pg_catalog.to_regnamespace($1), 'USAGE')`
+
+// MissingRole is the error of a row whose Sight has RoleMissing.
+func MissingRole(role string) error {
+	return fmt.Errorf("its role %q is missing or has lost its rights, as after a restore without roles; "+
+		"`tenantmig repair` makes it again", role)
+}
+
+// Inspect looks at a row's schema, in one round trip unless its set is lost. It takes no lock, and changes nothing.
+func (k *Keeper) Inspect(ctx context.Context, row *registry.Row) (Sight, error) {
+	if err := k.cluster.Check(ctx, row.Server); err != nil {
+		return Sight{}, err
+	}
+	select {
+	case k.looking[row.Server] <- struct{}{}:
+		defer func() { <-k.looking[row.Server] }()
+	case <-ctx.Done():
+		return Sight{}, ctx.Err()
+	}
+	var seen Sight
+	err := k.engine.WithReader(ctx, row.Place, func(session *engine.Session) (err error) {
+		seen, err = inspectOn(ctx, session, row)
+		return err
+	})
+	return seen, k.explainConnection(ctx, row, err)
+}
+
+func inspectOn(ctx context.Context, session *engine.Session, row *registry.Row) (seen Sight, err error) {
+	session.Visit(row.Schema)
+	tracks, err := schema.Tracks(ctx, session, row)
+	if err != nil {
+		return seen, err
+	}
+	statements := []sqltext.Statement{Read(row.Schema)}
+	if row.Role != "" {
+		statements = append(statements, sqltext.Stmt(roleSQL, sqltext.Ident(row.Schema), row.Role))
+	}
+	const withProgress = false
+	first := len(statements)
+	replies, err := session.Send(ctx, append(statements, engine.ReadHistory(row.Schema, tracks, withProgress)...)...)
+	if len(replies) < first || engine.Transient(err) {
+		return seen, err
+	}
+	seen.Copy = Parse(row.Place, row.Schema, replies[0])
+	seen.RoleMissing = row.Role != "" && len(replies[1]) == 0
+	if err == nil {
+		var history engine.History
+		history, err = engine.ParseHistory(tracks, replies[first:])
+		seen.Set = history.Set
+	}
+	seen.HistoryErr = err
+	return seen, nil
+}
+
+// Verify is Inspect for a row that is about to be used. It returns why the row may not be, and writes a mark that is due.
+func (k *Keeper) Verify(ctx context.Context, row *registry.Row) (Sight, error) {
+	seen, err := k.Inspect(ctx, row)
+	if err != nil {
+		return seen, err
+	}
+	outdated, err := k.Identity().Judge(row, seen.Copy)
+	if err != nil || !outdated {
+		return seen, err
+	}
+	// A row that was read before a spare was handed out must not mark it as a spare again.
+	now := *row
+	if err := k.registry.Reload(ctx, &now); err != nil || now.Schema != row.Schema {
+		return seen, cmp.Or(errs.Ignore(err, errs.ErrNotFound), errs.ErrStale)
+	}
+	return seen, k.engine.WithSession(ctx, row.Place, func(session *engine.Session) error {
+		return k.Accept(ctx, session, row, seen.Copy)
+	})
+}
+
+// HistoryMissing reports a schema that has lost a history table.
+func (s Sight) HistoryMissing() bool { return sqlstate.Is(s.HistoryErr, sqlstate.UndefinedTable) }
+
+// Contradicts reports a history that is not the row's set.
+func (s Sight) Contradicts(row *registry.Row) bool {
+	return s.HistoryErr == nil && (s.Set.ID() != row.Set.ID() || row.Set.Lost())
+}

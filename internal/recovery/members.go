@@ -1,0 +1,75 @@
+package recovery
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/registry"
+)
+
+// locateMembers makes the rows of the tenants in shared tables agree with the shared schema's list.
+func (g *Guard) locateMembers(ctx context.Context, how search, result *Result) error {
+	host, err := g.sharedSchema(ctx, result)
+	if host == nil || err != nil {
+		return err
+	}
+	struck, err := g.Registry.StruckMembers(ctx, host)
+	if err != nil {
+		return err
+	}
+	members, err := g.Registry.Members(ctx, host)
+	if err != nil {
+		return err
+	}
+	var ids []string
+	for _, member := range members {
+		ids = append(ids, member.ID)
+	}
+	taken, err := g.Registry.Taken(ctx, ids)
+	if err = errs.Ignore(err, registry.ErrNotInstalled); err != nil {
+		return err
+	}
+	deleted, err := g.Registry.Deleted(ctx, ids)
+	if err != nil {
+		return err
+	}
+	slices.Sort(taken)
+	var faults []error
+	for _, member := range members {
+		_, registered := slices.BinarySearch(taken, member.ID)
+		if created, ok := deleted[member.ID]; registered || ok && !member.CreatedAt.After(created) {
+			continue
+		}
+		row := &registry.Row{
+			ID: member.ID, CreatedAt: member.CreatedAt, Status: registry.Active, Wave: registry.DefaultWave,
+			Place: host.Place, Schema: host.Schema, Isolation: registry.SharedTables, Host: host, Set: host.Set,
+		}
+		result.Found = append(result.Found, row)
+		if !how.dryRun {
+			faults = append(faults, errs.Ignore(g.Registry.Restore(ctx, row, nil), errs.ErrStale))
+		}
+	}
+	if how.dryRun {
+		return nil
+	}
+	for _, row := range struck {
+		faults = append(faults, errs.Ignore(g.Registry.Unlist(ctx, row), errs.ErrStale))
+	}
+	return errors.Join(append(faults, g.Registry.ListMembers(ctx, host, ""))...)
+}
+
+// sharedSchema returns the row of the shared tables, or the one that a dry run would enter, or nil.
+func (g *Guard) sharedSchema(ctx context.Context, result *Result) (*registry.Row, error) {
+	host, err := g.Registry.Get(ctx, registry.SharedID)
+	if !errs.IsAny(err, errs.ErrNotFound, registry.ErrNotInstalled) {
+		return host, err
+	}
+	for _, row := range result.Found {
+		if row.ID == registry.SharedID {
+			return row, nil
+		}
+	}
+	return nil, nil
+}

@@ -1,0 +1,66 @@
+-- Format 2: what the registry needs to notice that it, or a server, is not the one
+-- that it was. Whose a schema is stands on the schema itself, as its comment.
+-- It only adds, so builds that know format 1 keep working.
+
+-- +goose Up
+
+-- The database that each server's name stands for. 'default' is the registry's own.
+CREATE TABLE tenant_server (
+    name       text PRIMARY KEY,
+    -- the system identifier, which a standby shares and a dump does not
+    system     text NOT NULL,
+    database   text NOT NULL,
+    -- Each of these names the start of a server and the copy of the registry for which
+    -- the work was done: finding the tenants, and comparing their histories.
+    located    text NOT NULL DEFAULT '',
+    checked    text NOT NULL DEFAULT '',
+    checked_at timestamptz NOT NULL DEFAULT now()
+);
+
+-- Each deleted tenant and dropped copy, so that a restored server does not bring it back.
+-- The key is the SHA-256 of the tenant's ID or, for a copy, of a space and its schema's name.
+CREATE TABLE tenant_deleted (
+    key        bytea PRIMARY KEY,
+    -- the tenant's created_at, which tells it from a later one with its ID
+    created_at timestamptz NOT NULL
+);
+
+-- It is a trigger so that it also records what older builds delete.
+-- +goose StatementBegin
+CREATE FUNCTION tenant_note_deletion() RETURNS trigger
+LANGUAGE plpgsql SECURITY DEFINER SET search_path FROM CURRENT AS $$
+BEGIN
+    INSERT INTO tenant_deleted AS d
+    VALUES (sha256(convert_to(CASE left(OLD.id, 1) WHEN ' ' THEN ' ' || OLD.schema_name ELSE OLD.id END, 'UTF8')),
+        OLD.created_at)
+    ON CONFLICT (key) DO UPDATE SET created_at = greatest(d.created_at, excluded.created_at);
+    RETURN NULL;
+END $$;
+-- +goose StatementEnd
+
+CREATE TRIGGER tenant_note_deletion AFTER DELETE ON tenant
+FOR EACH ROW WHEN (OLD.status = 'deleting') EXECUTE FUNCTION tenant_note_deletion();
+
+-- What status has to say beyond the tenants' rows.
+CREATE TABLE tenant_notice (
+    server  text NOT NULL,
+    name    text NOT NULL,
+    reason  text NOT NULL,
+    -- set for a wait, which its process renews; NULL for a problem, which stands until the next check
+    expires timestamptz
+);
+
+-- Whoever may use the tenant table may use the new ones alike.
+-- +goose StatementBegin
+DO $$
+DECLARE
+    g record;
+BEGIN
+    FOR g IN SELECT a.grantee, a.privilege_type FROM pg_catalog.pg_class c, aclexplode(c.relacl) a
+        WHERE c.oid = 'tenant'::regclass
+    LOOP
+        EXECUTE format('GRANT %s ON tenant_server, tenant_deleted, tenant_notice TO %s', g.privilege_type,
+            CASE g.grantee WHEN 0 THEN 'PUBLIC' ELSE g.grantee::regrole::text END);
+    END LOOP;
+END $$;
+-- +goose StatementEnd
