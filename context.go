@@ -8,7 +8,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/registry"
 )
 
-// MaxIDLength, 255, is the longest tenant ID, in bytes.
+// MaxIDLength is the longest tenant ID: 255 bytes.
 const MaxIDLength = registry.MaxIDLength
 
 // Isolation is how a tenant's data is kept apart from the others'.

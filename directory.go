@@ -146,7 +146,8 @@ func (d *directory) verify(ctx context.Context, row *registry.Row, e *entry) (*e
 	case seen.RoleMissing:
 		e.refusal = errs.Unavailable(row.ID, owner.MissingRole(unit.Role))
 	case seen.HistoryErr == nil && seen.Set.Lacks(unit.Set):
-		// Its server has lost a migration, or it was restored. If the registry cannot be corrected now, the claim does it.
+		// Its server has lost a migration, or it was restored.
+		// If the registry cannot be corrected now, the claim does it.
 		if d.guard.Correct(ctx, unit, seen) == nil {
 			return nil, errs.ErrStale
 		}

@@ -21,7 +21,8 @@ type RepairOptions struct {
 	// fleet's data, wherever the servers' URLs now lead: after a rename, a pg_upgrade or a restore to new
 	// servers. It takes nothing from a registry that is seen to be still there.
 	Rehome string
-	// Use names copies as SERVER/SCHEMA. Each is served as its tenant from now on, and the tenant's other copies are kept.
+	// Use names copies as SERVER/SCHEMA. Each is served as its tenant from now on,
+	// and the tenant's other copies are kept.
 	Use []string
 }
 
@@ -57,7 +58,8 @@ func (f Fleet) Repair(ctx context.Context) (Repairs, error) {
 
 // RepairWith is [Fleet.Repair] with options. It returns [ErrRefused] if a server's URL is wrong.
 func (f Fleet) RepairWith(ctx context.Context, o RepairOptions) (Repairs, error) {
-	r := &repair{Fleet: f, dryRun: o.DryRun, done: Repairs{Accepted: []string{}, Mended: []string{}, Problems: []Skipped{}}}
+	r := &repair{Fleet: f, dryRun: o.DryRun}
+	r.done = Repairs{Accepted: []string{}, Mended: []string{}, Problems: []Skipped{}}
 	err := f.life.Do(ctx, func(ctx context.Context) error { return r.run(ctx, o) })
 	slices.Sort(r.done.Mended)
 	return r.done, err
@@ -164,13 +166,18 @@ func (r *repair) mend(ctx context.Context, row *registry.Row) (mended bool, err 
 		return false, nil
 	}
 	seen, err := r.look(ctx, row)
-	if err != nil && !owner.IsMismatch(err) || err != nil && (r.dryRun || row.Status == registry.Spare) {
+	// A claim records on a tenant's row that its schema is missing.
+	forClaim := owner.IsMismatch(err) && !r.dryRun && row.Status != registry.Spare
+	if err != nil && !forClaim {
 		return false, errs.Ignore(err, errs.ErrStale)
 	}
 	troubled := row.Inconsistent() || row.SchemaLost() || row.State == registry.Migrating
-	wrong := err != nil || seen.HistoryErr != nil || seen.Contradicts(row) || seen.RoleMissing
-	if !wrong && !troubled || r.dryRun {
-		return (wrong || troubled) && seen.HistoryErr == nil, seen.HistoryErr
+	wrong := forClaim || seen.HistoryErr != nil || seen.Contradicts(row) || seen.RoleMissing
+	switch {
+	case !wrong && !troubled:
+		return false, nil
+	case r.dryRun:
+		return seen.HistoryErr == nil, seen.HistoryErr
 	}
 	before := row.Set.ID()
 	err = r.runner.tryMaintain(ctx, row, func(ctx context.Context, c *claim) error {

@@ -31,7 +31,8 @@ func (a *app) repair() *cobra.Command {
 	f.BoolVar(&o.DryRun, "dry-run", false, "only show what would be done")
 	f.StringVar(&o.Rehome, "rehome", "",
 		"make this registry the owner of the `FLEET`'s data, after a rename, a pg_upgrade or a restore to new servers")
-	f.StringArrayVar(&o.Use, "use", nil, "serve a tenant from the copy `SERVER/SCHEMA`, and keep its others (repeatable)")
+	f.StringArrayVar(&o.Use, "use", nil,
+		"serve a tenant from the copy `SERVER/SCHEMA`, and keep its others (repeatable)")
 	return cmd
 }
 

@@ -55,7 +55,8 @@ func (r *run) mark(ctx context.Context, ids []string) error {
 	}
 	return r.Engine.WithSession(ctx, r.place, func(session *engine.Session) error {
 		// Only its owner can mark a schema.
-		replies, err := session.Send(ctx, sqltext.Stmt("SELECT nspname FROM pg_namespace WHERE NOT pg_has_role(nspowner, 'USAGE')"))
+		const sql = "SELECT nspname FROM pg_namespace WHERE NOT pg_has_role(nspowner, 'USAGE')"
+		replies, err := session.Send(ctx, sqltext.Stmt(sql))
 		if err != nil {
 			return err
 		}

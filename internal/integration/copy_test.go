@@ -119,12 +119,11 @@ func TestStagingsRunDoesNotUndoProductionsMove(t *testing.T) {
 	f := s.staging
 	m := f.open(history(1))
 	f.run(m)
-	f.eventually("Run to serve its own copy, and forget or report the target", func() bool {
-		equal(t, s.prod.tokens(s.live, "acme"), "before after")
-		forgotten := f.text("SELECT count(*) FROM global.tenant WHERE id <> 'acme'") == "0"
-		reported := strings.Contains(f.problems(m), s.prod.Name)
-		return f.tokens(m, "acme") == "before" && (forgotten || reported)
-	})
+	// Nothing tells this copy from a registry that was restored to take production's place.
+	f.awaitProblem(m, s.prod.Name)
+	f.followAdvice(m, "acme")
+	f.awaitTokens(m, "acme", "before")
+	f.awaitText("the move", "0", func() string { return f.text("SELECT count(*) FROM global.tenant WHERE moving") })
 	f.ok(m.Close())
 	equal(t, s.prod.tokens(s.live, "acme"), "before after")
 }

@@ -2,9 +2,9 @@ package integration
 
 import (
 	"bytes"
-	"encoding/json"
 	"fmt"
 	"os/exec"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -99,12 +99,8 @@ func (f *fleet) problems(m *tenantmig.Migrator) string {
 	f.t.Helper()
 	status, err := m.Fleet().Status(f.ctx)
 	f.ok(err)
-	var report struct {
-		Problems []tenantmig.Skipped `json:"problems"`
-	}
-	f.ok(json.Unmarshal(must(json.Marshal(status)), &report))
 	var lines strings.Builder
-	for _, problem := range report.Problems {
+	for _, problem := range status.Problems {
 		fmt.Fprintf(&lines, "%s: %s\n", problem.Name, problem.Reason)
 	}
 	return lines.String()
@@ -114,6 +110,22 @@ func (f *fleet) awaitProblem(m *tenantmig.Migrator, naming string) {
 	f.t.Helper()
 	f.eventually("the status to list a problem with "+naming, func() bool {
 		return strings.Contains(f.problems(m), naming)
+	})
+}
+
+var useAdvice = regexp.MustCompile("`tenantmig repair --use ([^`]+)`")
+
+// followAdvice serves the first copy that the status offers under a name.
+func (f *fleet) followAdvice(m *tenantmig.Migrator, name string) {
+	f.t.Helper()
+	f.awaitProblem(m, name+": ")
+	_, reason, _ := strings.Cut(f.problems(m), name+": ")
+	advice := useAdvice.FindStringSubmatch(reason)
+	if advice == nil {
+		f.t.Fatalf("no copy is offered: %s", reason)
+	}
+	f.awaitSuccess("repair --use", func() error {
+		return second(m.Fleet().RepairWith(f.ctx, tenantmig.RepairOptions{Use: advice[1:]}))
 	})
 }
 

@@ -13,6 +13,7 @@ import (
 
 	"github.com/tenantmig/tenantmig"
 	"github.com/tenantmig/tenantmig/internal/instance"
+	"github.com/tenantmig/tenantmig/internal/pgtest"
 )
 
 // releasedCommit is the release that wrote registry format 1.
@@ -130,6 +131,10 @@ func (l *ledger) ids() []string { return slices.Sorted(maps.Keys(l.tokens)) }
 
 func TestTheReleasedBuildWorksBesideAnUpgradedFleet(t *testing.T) {
 	f, far, servers := twoServers(t)
+	for _, db := range []*pgtest.DB{f.DB, far} {
+		// Without it, that build cannot drop a database while autovacuum is in it.
+		db.Admin("GRANT pg_signal_backend TO " + db.Name)
+	}
 	released := buildRelease(f, far.URL)
 	one := history(1)
 	released.command(one, "create", "near", "doomed", "--server=default")

@@ -146,7 +146,9 @@ func (m *Mover) withSide(
 }
 
 // flip points the registry at the target, and marks the source as old. from may be nil.
-func (m *Mover) flip(ctx context.Context, record *registry.Move, source, target *registry.Row, from *engine.Session) error {
+func (m *Mover) flip(
+	ctx context.Context, record *registry.Move, source, target *registry.Row, from *engine.Session,
+) error {
 	if err := m.Registry.Flip(ctx, record, source, target, schema.FencedName(source)); err != nil {
 		return err
 	}

@@ -81,7 +81,8 @@ func inspectOn(ctx context.Context, session *engine.Session, row *registry.Row) 
 	return seen, nil
 }
 
-// Verify is Inspect for a row that is about to be used. It returns why the row may not be, and writes a mark that is due.
+// Verify is Inspect for a row that is about to be used.
+// It returns why the row may not be, and writes a mark that is due.
 func (k *Keeper) Verify(ctx context.Context, row *registry.Row) (Sight, error) {
 	seen, err := k.Inspect(ctx, row)
 	if err != nil {

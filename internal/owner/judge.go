@@ -25,7 +25,9 @@ type Mismatch struct {
 	Foreign bool
 }
 
-func (m *Mismatch) Error() string        { return m.Reason }
+func (m *Mismatch) Error() string { return m.Reason }
+
+// Is makes it an errs.ErrRefused.
 func (m *Mismatch) Is(target error) bool { return target == errs.ErrRefused }
 
 // IsMismatch reports whether err holds a Mismatch.

@@ -78,7 +78,9 @@ const olderDatabasesSQL = `SELECT datname FROM pg_database
 
 // findOriginal is for a registry that has never recorded its home, and whose data so has no
 // marks. If an older one on its server is of the same fleet, it is a copy of that.
-func (k *Keeper) findOriginal(ctx context.Context, ours registry.Origin, home cluster.Address) (cluster.Address, error) {
+func (k *Keeper) findOriginal(
+	ctx context.Context, ours registry.Origin, home cluster.Address,
+) (cluster.Address, error) {
 	elsewhere, err := k.registry.AnyElsewhere(ctx)
 	if err != nil || !elsewhere {
 		return home, errs.Ignore(err, registry.ErrNotInstalled)

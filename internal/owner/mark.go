@@ -152,7 +152,8 @@ func (c Copy) Stamp(m Mark) sqltext.Statement {
 	id := sqltext.Literal(schema) + "::regnamespace::oid"
 	body := `BEGIN
 		PERFORM pg_catalog.pg_advisory_xact_lock(` + markLock + `, (` + id + `::bigint % 2147483647)::int);
-		IF coalesce(pg_catalog.obj_description(` + id + `, 'pg_namespace'), '') <> ` + sqltext.Literal(c.Comment) + ` THEN
+		IF coalesce(pg_catalog.obj_description(` + id + `, 'pg_namespace'), '')
+			<> ` + sqltext.Literal(c.Comment) + ` THEN
 			RAISE 'the mark on the schema changed meanwhile' USING ERRCODE = '` + string(sqlstate.MarkChanged) + `';
 		END IF;
 		IF pg_catalog.current_setting('synchronous_commit') = 'off' THEN

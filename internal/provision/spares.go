@@ -98,10 +98,11 @@ func (p *Provisioner) takeSpare(ctx context.Context, row *registry.Row, server s
 		}
 	}
 	var markErr error
-	taken, err := p.Registry.TakeSpare(ctx, row, servers, func(ctx context.Context, taken *registry.Row, tx pgx.Tx) error {
+	mark := func(ctx context.Context, taken *registry.Row, tx pgx.Tx) error {
 		markErr = p.markTaken(ctx, taken, tx)
 		return markErr
-	})
+	}
+	taken, err := p.Registry.TakeSpare(ctx, row, servers, mark)
 	if markErr == nil {
 		if err == nil {
 			p.SpareTaken.Raise()

@@ -129,7 +129,8 @@ func (c *comparison) add(f finding) { c.findings = append(c.findings, f) }
 func (c *comparison) addOther(o other) { c.others[o.Mark.Tenant] = append(c.others[o.Mark.Tenant], o) }
 
 func (c *comparison) problemf(server, id, format string, args ...any) {
-	c.add(finding{action: problem, notice: registry.Notice{Server: server, Name: id, Reason: fmt.Sprintf(format, args...)}})
+	notice := registry.Notice{Server: server, Name: id, Reason: fmt.Sprintf(format, args...)}
+	c.add(finding{action: problem, notice: notice})
 }
 
 func (c *comparison) orphanf(found owner.Copy, format string, args ...any) {
@@ -157,7 +158,8 @@ func (c *comparison) sortUnlisted(found owner.Copy) {
 		c.orphanf(found, "%s, and has reappeared after it was deleted; drop it, "+
 			"or bring it back with `tenantmig repair --use %s`", found.Describe(), found.Label())
 	case m.Server != found.Server && !c.searched(m.Server) && found.Database != "":
-		c.orphanf(found, "%s, and was on server %q, which does not answer or is not configured", found.Describe(), m.Server)
+		c.orphanf(found, "%s, and was on server %q, which does not answer or is not configured",
+			found.Describe(), m.Server)
 	default:
 		c.addOther(other{Copy: found})
 	}
@@ -214,11 +216,13 @@ func (c *comparison) kept(row *registry.Row) {
 	at := c.copyOf(row)
 	switch {
 	case !at.Exists() || at.Mark.Is(owner.Moved) || c.id.CheckOwner(at) != nil:
-	case at.Mark != nil && !(at.Mark.Is(owner.Live) && isFenced(at)):
+	case at.Mark.Is(owner.Live) && isFenced(at): // the source of an older build's move
+	case at.Mark != nil:
 		c.orphanf(at, "%s; it is kept because it may hold writes that the served copy lacks; take what you need "+
 			"and drop it, or serve it instead with `tenantmig repair --use %s`", at.Describe(), at.Label())
-	case at.Mark == nil && !isFenced(at):
-		c.orphanf(at, "it is the target of an older build's move, and is kept because nothing says whether it was served; "+
+	case !isFenced(at):
+		c.orphanf(at, "it is the target of an older build's move, "+
+			"and is kept because nothing says whether it was served; "+
 			"drop it, or serve it with `tenantmig repair --use %s`", at.Label())
 	}
 }

@@ -128,6 +128,12 @@ func (g *Guard) getReady(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
+		if result.empty {
+			both := incarnations(origin.Incarnation, origin)
+			if err := g.Registry.SetChecked(ctx, cluster.HomeServer, both); err != nil {
+				return err
+			}
+		}
 		if !result.unfinished || time.Since(start) > answerWithin {
 			return g.Registry.SetLocated(ctx, origin.Incarnation)
 		}

@@ -26,6 +26,8 @@ type Result struct {
 	// searched names the servers that answered, and due holds the rows to inspect.
 	searched []string
 	due      []*registry.Row
+	// empty is set if the registry has no row, and nothing was found.
+	empty bool
 	// unfinished is set if something was locked, or changed under the search.
 	unfinished bool
 }
@@ -42,6 +44,7 @@ func (g *Guard) locate(ctx context.Context, how search) (*Result, error) {
 			return result, err
 		}
 		*result = Result{Found: result.Found, searched: slices.Sorted(maps.Keys(s.addresses))}
+		result.empty = len(s.rows)+len(findings) == 0
 		changed := false
 		for _, f := range findings {
 			changed = g.settle(ctx, f, how, result) || changed

@@ -64,7 +64,8 @@ func (g *Guard) lookForProblems(ctx context.Context, servers []string) ([]regist
 		if err != nil || !seen.Exists() || !seen.Set.Lacks(row.Set) || seen.HistoryErr != nil {
 			return err
 		}
-		reason := fmt.Sprintf("its history is at version %d, and the registry says %d", seen.Set.Version(), row.SchemaVersion)
+		reason := fmt.Sprintf("its history is at version %d, and the registry says %d",
+			seen.Set.Version(), row.SchemaVersion)
 		mu.Lock()
 		defer mu.Unlock()
 		problems = append(problems, registry.Notice{Server: row.Server, Name: row.ID, Reason: reason + remedy})
@@ -93,7 +94,8 @@ func (g *Guard) missingRoles(ctx context.Context) ([]registry.Notice, error) {
 		defer mu.Unlock()
 		for _, t := range tenants {
 			if t.Server == server.Name() && !roles[t.Role] {
-				missing = append(missing, registry.Notice{Server: t.Server, Name: t.ID, Reason: owner.MissingRole(t.Role).Error()})
+				reason := owner.MissingRole(t.Role).Error()
+				missing = append(missing, registry.Notice{Server: t.Server, Name: t.ID, Reason: reason})
 			}
 		}
 	})

@@ -88,7 +88,8 @@ func (g *Guard) countTakeable(ctx context.Context, r *rehoming, copies []owner.C
 	}
 	switch {
 	case !known:
-		return errs.Refusef("no data here is of fleet %q; give the ID that the error or `tenantmig status` named", r.fleet)
+		return errs.Refusef("no data here is of fleet %q; "+
+			"give the ID that the error or `tenantmig status` named", r.fleet)
 	case refusal != nil && r.copies == 0 && len(r.moved) == 0:
 		return errs.Refusef("%w", refusal)
 	}

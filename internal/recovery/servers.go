@@ -93,8 +93,8 @@ func (g *Guard) checkTenantsAreThere(ctx context.Context, server *cluster.Server
 	if err != nil || found {
 		return err
 	}
-	return wrongServer{fmt.Sprintf("the URL of server %q leads to a database that has none of its tenants, such as %q; "+
-		"check that server's URL, or restore them there", server.Name(), rows[0].ID)}
+	return wrongServer{fmt.Sprintf("the URL of server %q leads to a database that has none of its tenants, "+
+		"such as %q; check that server's URL, or restore them there", server.Name(), rows[0].ID)}
 }
 
 // RecordServers has the registry remember what each new name stands for, if it answers.

@@ -96,12 +96,17 @@ func (g *Guard) findDue(ctx context.Context) (due, error) {
 		}
 		mu.Lock()
 		defer mu.Unlock()
-		d.incarnations[name] = incarnation + " " + origin.Incarnation
+		d.incarnations[name] = incarnations(incarnation, origin)
 		if recorded[name].Checked != d.incarnations[name] {
 			d.changed = append(d.changed, name)
 		}
 	})
 	return d, nil
+}
+
+// incarnations changes whenever a server, or the registry's, may have lost commits.
+func incarnations(ofServer string, origin registry.Origin) string {
+	return ofServer + " " + origin.Incarnation
 }
 
 // sweep does what is due, and reports whether every server could be checked.
@@ -163,10 +168,10 @@ func (g *Guard) check(ctx context.Context, d due, suspects map[string]bool) (fin
 		return false, ctx.Err()
 	}
 	finished = true
-	for name, incarnations := range d.incarnations {
+	for name, both := range d.incarnations {
 		if unreached[name] || !slices.Contains(result.searched, name) {
 			finished = false
-		} else if err := g.Registry.SetChecked(ctx, name, incarnations); err != nil {
+		} else if err := g.Registry.SetChecked(ctx, name, both); err != nil {
 			return false, err
 		}
 	}

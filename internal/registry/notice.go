@@ -47,7 +47,8 @@ func (r *Registry) notices(ctx context.Context, condition string) ([]Notice, err
 
 // SetWait says what the work on a name waits for. That stands for fifteen seconds, or until EndWait.
 func (r *Registry) SetWait(ctx context.Context, name, reason string) error {
-	_, err := r.exec(ctx, r.pool, `WITH outdated AS (DELETE FROM @.tenant_notice WHERE name = $1 AND expires IS NOT NULL)
+	_, err := r.exec(ctx, r.pool, `WITH outdated AS (
+			DELETE FROM @.tenant_notice WHERE name = $1 AND expires IS NOT NULL)
 		INSERT INTO @.tenant_notice VALUES ('', $1, $2, now() + '15s')`, name, reason)
 	return err
 }

@@ -21,7 +21,8 @@ func Rename(ctx context.Context, s *engine.Session, from, to string) error {
 	if err != nil || done {
 		return err
 	}
-	err = sendUnlessBackup(ctx, s, from, sqltext.Stmt("ALTER SCHEMA "+sqltext.Ident(from)+" RENAME TO "+sqltext.Ident(to)))
+	rename := sqltext.Stmt("ALTER SCHEMA " + sqltext.Ident(from) + " RENAME TO " + sqltext.Ident(to))
+	err = sendUnlessBackup(ctx, s, from, rename)
 	if sqlstate.Is(err, sqlstate.InvalidSchemaName) {
 		return nil
 	}
