@@ -40,9 +40,13 @@ func (k *Keeper) Inspect(ctx context.Context, row *registry.Row) (Sight, error) 
 	if err := k.cluster.Check(ctx, row.Server); err != nil {
 		return Sight{}, err
 	}
+	slots := k.looking[row.Server].shared
+	if row.Database != "" {
+		slots = k.looking[row.Server].dedicated
+	}
 	select {
-	case k.looking[row.Server] <- struct{}{}:
-		defer func() { <-k.looking[row.Server] }()
+	case slots <- struct{}{}:
+		defer func() { <-slots }()
 	case <-ctx.Done():
 		return Sight{}, ctx.Err()
 	}
@@ -60,7 +64,8 @@ func inspectOn(ctx context.Context, session *engine.Session, row *registry.Row) 
 	if err != nil {
 		return seen, err
 	}
-	statements := []sqltext.Statement{Read(row.Schema)}
+	// Other tenants wait for the session, so a history that is locked must not hold it.
+	statements := []sqltext.Statement{Read(row.Schema), sqltext.Stmt("SET LOCAL lock_timeout = 100")}
 	if row.Role != "" {
 		statements = append(statements, sqltext.Stmt(roleSQL, sqltext.Ident(row.Schema), row.Role))
 	}
@@ -71,7 +76,7 @@ func inspectOn(ctx context.Context, session *engine.Session, row *registry.Row) 
 		return seen, err
 	}
 	seen.Copy = Parse(row.Place, row.Schema, replies[0])
-	seen.RoleMissing = row.Role != "" && len(replies[1]) == 0
+	seen.RoleMissing = row.Role != "" && len(replies[2]) == 0
 	if err == nil {
 		var history engine.History
 		history, err = engine.ParseHistory(tracks, replies[first:])

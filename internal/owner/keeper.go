@@ -26,14 +26,17 @@ type Keeper struct {
 	engine   *engine.Engine
 	identity atomic.Pointer[Identity]
 	// looking bounds, for each server, the sessions that Inspect takes.
-	looking map[string]chan struct{}
+	looking map[string]slots
 }
+
+// slots keeps those who must first connect to a dedicated database from delaying the rest.
+type slots struct{ shared, dedicated chan struct{} }
 
 // New returns a keeper that does not know yet whom it works for.
 func New(r *registry.Registry, c *cluster.Cluster, e *engine.Engine) *Keeper {
-	k := &Keeper{registry: r, cluster: c, engine: e, looking: map[string]chan struct{}{}}
+	k := &Keeper{registry: r, cluster: c, engine: e, looking: map[string]slots{}}
 	for _, name := range c.Names() {
-		k.looking[name] = make(chan struct{}, 4)
+		k.looking[name] = slots{shared: make(chan struct{}, 2), dedicated: make(chan struct{}, 4)}
 	}
 	return k
 }
