@@ -43,3 +43,4 @@ fuzz:
 	go test -run '^$$' -fuzz . -fuzztime $(FUZZTIME) ./internal/sqltext
 	go test -run '^$$' -fuzz . -fuzztime $(FUZZTIME) ./internal/source
 	go test -run '^$$' -fuzz . -fuzztime $(FUZZTIME) ./internal/flyway
+	go test -run '^$$' -fuzz . -fuzztime $(FUZZTIME) ./internal/owner

@@ -166,8 +166,11 @@ func (r *repair) mend(ctx context.Context, row *registry.Row) (mended bool, err 
 		return false, nil
 	}
 	seen, err := r.look(ctx, row)
+	if owner.IsMismatch(err) && row.Status == registry.Spare {
+		return false, nil // the search unlists it
+	}
 	// A claim records on a tenant's row that its schema is missing.
-	forClaim := owner.IsMismatch(err) && !r.dryRun && row.Status != registry.Spare
+	forClaim := owner.IsMismatch(err) && !r.dryRun
 	if err != nil && !forClaim {
 		return false, errs.Ignore(err, errs.ErrStale)
 	}

@@ -21,6 +21,7 @@ func TestLockKeysAreAsReleased(t *testing.T) {
 		"adopted schema": {schemaLock(`Ünï "x"`), 149848356140254697},
 		"install":        {installLock("global"), 169063012350384475},
 		"rollout":        {rolloutLock("global"), 722097050546048762},
+		"sweep":          {sweepLock("global"), 1185686307551258317},
 		"maintenance":    {maintenanceLock("global", 42), -2055645869651422105},
 		"slot":           {slotLock("global", seventh, 1), -1213462863966446986},
 		"extra's slot":   {slotLock("global", extra, 0), 6064650701444397479},

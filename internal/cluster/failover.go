@@ -39,9 +39,9 @@ func (a Address) String() string {
 	return fmt.Sprintf("database %q of system %s", a.Database, a.System)
 }
 
-// IncarnationSQL is text that changes when a database is replaced, or its server is or restarts.
+// IncarnationSQL is text that changes when a database is replaced or renamed, or its server is or restarts.
 const IncarnationSQL = `(` + startedSQL + ` || '/' ||
-	(SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database()))`
+	(SELECT oid || '/' || datname FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database()))`
 
 const (
 	startedSQL  = "extract(epoch FROM pg_catalog.pg_postmaster_start_time())::text"

@@ -214,3 +214,20 @@ func TestTheReleasedBuildWorksBesideAnUpgradedFleet(t *testing.T) {
 		f.fails(second(newer.Tenants().Get(f.ctx, id)), tenantmig.ErrNotFound)
 	}
 }
+
+func TestACopyOfAFleetWithoutMarksDoesNotClaimTheOriginalsDatabases(t *testing.T) {
+	t.Parallel()
+	s := &staged{prod: fleetOn(t, empowered(pgtest.NewDumpable(t)))}
+	far := pgtest.NewSecond(t)
+	released := buildRelease(s.prod, far.URL)
+	released.command(history(1), "create", "small", "--server=default")
+	released.command(history(1), "create", "big", "--server=default", "--isolation=database")
+	s.copyToStaging()
+
+	f := s.staging
+	m := f.open(history(2))
+	equal(t, get(m, "small"), "200 2")
+	contains(t, f.tokens(m, "big"), "error", s.prod.Name)
+	f.fails(m.Tenants().Delete(f.ctx, "big"), tenantmig.ErrRefused, s.prod.Name)
+	equal(t, get(s.prod.open(history(1)), "big"), "200 1")
+}

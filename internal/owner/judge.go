@@ -78,7 +78,8 @@ func describe(c Copy) string {
 
 // Missing is the error of a row whose schema or database is not there.
 func Missing(row *registry.Row) error {
-	return mismatchf("%s is missing; restore it and run `tenantmig repair`, which also looks for it elsewhere",
+	return mismatchf("%s is missing; restore it and run `tenantmig repair`, which also looks for it elsewhere; "+
+		"if it was deleted on purpose, run `tenantmig delete` after that",
 		describe(Copy{Place: row.Place, Schema: row.Schema}))
 }
 

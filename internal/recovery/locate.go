@@ -11,6 +11,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/owner"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/schema"
+	"github.com/tenantmig/tenantmig/internal/source"
 	"github.com/tenantmig/tenantmig/internal/transfer"
 )
 
@@ -261,6 +262,7 @@ func keptRow(tenant *registry.Row, c owner.Copy) *registry.Row {
 	row := &registry.Row{
 		ID: tenant.OtherSidePrefix() + "kept " + c.Server + "/" + c.Name(), Status: registry.Kept,
 		Place: c.Place, Schema: c.Schema, Isolation: registry.OwnSchema, Wave: registry.DefaultWave,
+		Set: source.EmptySet(source.Common),
 	}
 	if c.Mark != nil {
 		row.Isolation, row.Role = c.Mark.Isolation, c.Mark.Role

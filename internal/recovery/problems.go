@@ -20,6 +20,12 @@ func (g *Guard) Problems(ctx context.Context) ([]registry.Notice, error) {
 		return nil, err
 	}
 	roles, err := g.missingRoles(ctx)
+	// A role cannot be made again while its tenant has another problem.
+	troubled := map[string]bool{}
+	for _, problem := range problems {
+		troubled[problem.Name] = true
+	}
+	roles = slices.DeleteFunc(roles, func(role registry.Notice) bool { return troubled[role.Name] })
 	all := slices.Concat(problems, roles)
 	slices.SortFunc(all, compareNotices)
 	return append(g.wrongServers(ctx), all[:min(len(all), registry.MaxNotices)]...), err
