@@ -21,7 +21,7 @@ type RepairOptions struct {
 	// fleet's data, wherever the servers' URLs now lead: after a rename, a pg_upgrade or a restore to new
 	// servers. It takes nothing from a registry that is seen to be still there.
 	Rehome string
-	// Use names copies as SERVER/SCHEMA. Each is served as its tenant from now on,
+	// Use names copies as the status or an error does: SERVER/SCHEMA. Each is served as its tenant from now on,
 	// and the tenant's other copies are kept.
 	Use []string
 }

@@ -28,18 +28,33 @@ CREATE TABLE tenant_deleted (
 -- It is a trigger so that it also records what older builds delete.
 -- +goose StatementBegin
 CREATE FUNCTION tenant_note_deletion() RETURNS trigger
-LANGUAGE plpgsql SECURITY DEFINER SET search_path FROM CURRENT AS $$
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog AS $$
 BEGIN
-    INSERT INTO tenant_deleted AS d
-    VALUES (sha256(convert_to(CASE left(OLD.id, 1) WHEN ' ' THEN ' ' || OLD.schema_name ELSE OLD.id END, 'UTF8')),
-        OLD.created_at)
-    ON CONFLICT (key) DO UPDATE SET created_at = greatest(d.created_at, excluded.created_at);
+    EXECUTE format('INSERT INTO %I.tenant_deleted AS d VALUES ($1, $2)
+        ON CONFLICT (key) DO UPDATE SET created_at = greatest(d.created_at, $2)', TG_TABLE_SCHEMA)
+    USING sha256(convert_to(CASE left(OLD.id, 1) WHEN ' ' THEN ' ' || OLD.schema_name ELSE OLD.id END, 'UTF8')),
+        OLD.created_at;
     RETURN NULL;
 END $$;
 -- +goose StatementEnd
 
 CREATE TRIGGER tenant_note_deletion AFTER DELETE ON tenant
 FOR EACH ROW WHEN (OLD.status = 'deleting') EXECUTE FUNCTION tenant_note_deletion();
+
+-- An older build does not mark a spare that it takes. If the registry then lost that commit, a spare on
+-- another server would go to a second tenant. Such a build takes this error to mean that there is no spare.
+-- +goose StatementBegin
+CREATE FUNCTION tenant_withhold_spare() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    IF current_setting('tenantmig.marks', true) IS DISTINCT FROM 'on' THEN
+        RAISE unique_violation USING MESSAGE = 'a spare on another server goes only to a build that marks it';
+    END IF;
+    RETURN NULL;
+END $$;
+-- +goose StatementEnd
+
+CREATE TRIGGER tenant_withhold_spare AFTER UPDATE OF id ON tenant
+FOR EACH ROW WHEN (OLD.status = 'spare' AND OLD.server <> 'default') EXECUTE FUNCTION tenant_withhold_spare();
 
 -- What status has to say beyond the tenants' rows.
 CREATE TABLE tenant_notice (

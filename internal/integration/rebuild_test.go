@@ -3,6 +3,8 @@ package integration
 import (
 	"fmt"
 	"maps"
+	"net/url"
+	"os/exec"
 	"slices"
 	"strings"
 	"testing"
@@ -236,4 +238,74 @@ func TestALockedHistoryDelaysNoOtherTenantsFirstRequest(t *testing.T) {
 	}
 	f.fails(each(locked, 4, func(id string) error { return second(m.Ensure(f.ctx, id)) }), tenantmig.ErrUnavailable)
 	equal(t, get(m, "free"), "200 1")
+}
+
+func TestCreateMakesNoEmptyTwinOfATenantThatTheRegistryLost(t *testing.T) {
+	f, servers := dumpableServers(t)
+	m := f.open(history(1), servers)
+	registry := f.dump("--schema=global")
+	f.signUp(m, "acme", awaySchema, "acme")
+	f.replaceSchema("global", registry)
+	f.ok(second(m.Tenants().Create(f.ctx, "acme")))
+	equal(t, f.tokens(m, "acme"), "acme")
+	f.ok(m.Close())
+
+	f.Exec("DROP SCHEMA global CASCADE")
+	m = f.open(history(1), servers)
+	f.fails(second(m.Tenants().Create(f.ctx, "acme")), tenantmig.ErrRefused, "tenantmig repair")
+	f.signUp(m, "globex", homeSchema, "globex")
+	equal(t, found(f.repair(m, tenantmig.RepairOptions{})), "acme")
+	f.ok(second(m.Tenants().Create(f.ctx, "acme")))
+	equal(t, f.tokens(m, "acme"), "acme")
+}
+
+func TestASchemaThatWasRenamedAsideCanBeChosenOverItsRestoredCopy(t *testing.T) {
+	f, _ := dumpableServers(t)
+	m := f.open(history(1))
+	schema := f.signUp(m, "acme", homeSchema, "before").Schema
+	dump := f.dump("--schema=" + schema)
+	f.ok(f.write(m, "acme", "after"))
+	f.Exec("ALTER SCHEMA " + schema + " RENAME TO aside")
+	f.replaceSchema(schema, dump)
+	equal(t, len(f.repair(m, tenantmig.RepairOptions{}).Orphans), 1)
+	equal(t, f.tokens(m, "acme"), "before")
+
+	f.repair(m, tenantmig.RepairOptions{Use: []string{"default/aside"}})
+	equal(t, f.tokens(m, "acme"), "before after")
+	tool := f.connect(history(1))
+	f.ok(m.Close())
+	f.ok(tool.Tenants().Delete(f.ctx, "acme"))
+	equal(t, f.problems(tool)+fmt.Sprint(made(f.DB)), "0")
+}
+
+func TestRestoredRowsOfADeletedTenantGoToNoNewOne(t *testing.T) {
+	f := newFleet(t)
+	m := f.open(sharedHistory())
+	f.createShared(m, "acme")
+	schema := f.schema("acme")
+	f.ok(m.Tenants().Delete(f.ctx, "acme"))
+	f.Admin("INSERT INTO " + schema + ".notes VALUES ('acme')")
+
+	err := second(m.Tenants().Create(f.ctx, "acme", tenantmig.CreateOptions{Isolation: tenantmig.SharedTables}))
+	f.fails(err, tenantmig.ErrRefused, "--use")
+	f.repair(m, tenantmig.RepairOptions{Use: useAdvice.FindStringSubmatch(err.Error())[1:]})
+	equal(t, f.value(f.as(m, "acme"), m, "SELECT count(*) FROM notes"), "1")
+	f.ok(m.Tenants().Delete(f.ctx, "acme"))
+	f.createShared(m, "acme")
+	equal(t, f.value(f.as(m, "acme"), m, "SELECT count(*) FROM notes"), "0")
+}
+
+func TestADedicatedDatabaseThatItsOwnerRestoredIsMended(t *testing.T) {
+	f, _ := dumpableServers(t)
+	m := f.open(history(1))
+	database := f.signUp(m, "acme", homeDatabase, "acme").Database
+	f.ok(m.Close())
+	address := must(url.Parse(f.URL))
+	address.Path = "/" + database
+	dump := output(t, exec.CommandContext(f.ctx, "pg_dump", "--create", "--dbname="+address.String()))
+	f.Admin("DROP DATABASE " + database + " WITH (FORCE)")
+	f.psql(dump) // the tables cannot be given to their role, as that gets its rights only later
+
+	equal(t, fmt.Sprint(f.repair(f.connect(history(1)), tenantmig.RepairOptions{}).Mended), "[acme]")
+	equal(t, f.tokens(f.open(history(1)), "acme"), "acme")
 }

@@ -115,3 +115,48 @@ func TestARestoreOfEverythingToNewServersTakesOneStep(t *testing.T) {
 	f.ok(second(m.Tenants().Move(f.ctx, "away", backHome)))
 	f.servesEveryKind(old)
 }
+
+// A pg_upgrade changes a server's identity as this does.
+func TestOnANewServerProductionAndStagingEachGetTheirOwn(t *testing.T) {
+	t.Parallel()
+	s := &staged{prod: fleetOn(t, empowered(pgtest.NewOn(t, pgtest.NewDumpableServer(t))))}
+	s.live = s.prod.open(history(1))
+	s.prod.signUp(s.live, "small", homeSchema, "prod")
+	s.prod.signUp(s.live, "big", homeDatabase, "prod")
+	s.copyToStaging()
+	f := s.staging
+	m := f.open(history(1))
+	f.ok(f.write(m, "small", "staging"))
+	f.ok(second(m.Tenants().Move(f.ctx, "small", tenantmig.MoveOptions{})))
+	f.signUp(m, "trial", homeDatabase, "staging")
+	prodURL := dumpedToNewServer(t, s.prod.DB)
+	prod := func(c *tenantmig.Config) { c.DatabaseURL = prodURL }
+	staging := func(c *tenantmig.Config) {
+		c.DatabaseURL = strings.Replace(prodURL, "/"+s.prod.Name+"?", "/"+f.Name+"?", 1)
+	}
+
+	advice := f.advisedRehoming(f.connect(history(1), staging))
+	must(f.connect(history(1), staging).Fleet().RepairWith(f.ctx, advice))
+	for range 2 {
+		f.repair(f.connect(history(1), prod), advice)
+	}
+	s.live = f.open(history(1), prod)
+	s.productionIsUntouched()
+	equal(t, get(s.live, "trial"), "404 tenant_not_found")
+	m = f.open(history(1), staging)
+	equal(t, f.tokens(m, "small")+", "+f.tokens(m, "trial"), "prod staging, staging")
+	equal(t, get(m, "big"), "503 tenant_unavailable")
+}
+
+func TestARenamedRegistrySchemaTakesOneStep(t *testing.T) {
+	f, _, servers := twoServers(t)
+	m := f.open(history(1), servers)
+	f.signUpEveryKind(m)
+	f.ok(m.Close())
+	f.Exec("ALTER SCHEMA global RENAME TO renamed")
+	tool := f.connect(history(1), servers, registryIn("renamed"))
+	f.repair(tool, f.advisedRehoming(tool))
+	m = f.open(history(1), servers, registryIn("renamed"))
+	f.servesEveryKind(m)
+	f.ok(m.Tenants().Delete(f.ctx, "near"))
+}

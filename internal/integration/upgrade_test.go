@@ -231,3 +231,23 @@ func TestACopyOfAFleetWithoutMarksDoesNotClaimTheOriginalsDatabases(t *testing.T
 	f.fails(m.Tenants().Delete(f.ctx, "big"), tenantmig.ErrRefused, s.prod.Name)
 	equal(t, get(s.prod.open(history(1)), "big"), "200 1")
 }
+
+func TestTheReleasedBuildLeavesNoMarkThatMisleads(t *testing.T) {
+	f, far, servers := twoServers(t)
+	m := f.open(history(1), servers, spares(2))
+	f.signUp(m, "acme", homeSchema, "acme")
+	f.run(m)
+	f.awaitSpares(2, 1)
+	f.ok(m.Close())
+	spare := f.text("SELECT schema_name FROM global.tenant WHERE status = 'spare' AND server = 'far'")
+	released := buildRelease(f, far.URL)
+
+	released.command(history(1), "create", "globex", "--server=far")
+	if spare == "" || f.schema("globex") == spare {
+		t.Fatalf("the released build took the spare %q, whose mark says that it is free", spare)
+	}
+	released.command(history(1), "move", "acme", "--server=far", "--isolation=schema", "--keep-source")
+	f.repair(f.connect(history(1), servers), tenantmig.RepairOptions{})
+	f.Exec("DROP SCHEMA global CASCADE")
+	equal(t, found(f.repair(f.connect(history(1), servers), tenantmig.RepairOptions{})), "acme, globex")
+}

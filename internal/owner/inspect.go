@@ -7,6 +7,7 @@ import (
 
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/inspect"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/schema"
 	"github.com/tenantmig/tenantmig/internal/source"
@@ -24,10 +25,14 @@ type Sight struct {
 	RoleMissing bool
 }
 
-// roleSQL tells whether the role $2 exists, is ours to switch to, and may use the schema $1.
-const roleSQL = `SELECT FROM pg_catalog.pg_roles WHERE rolname = $2
+// roleSQL tells whether the role $2 exists, is ours to switch to, and may use the schema $1. A
+// migration may withhold some tables from it, but a role that can use none has lost its rights.
+const roleSQL = `SELECT FROM pg_catalog.pg_roles r WHERE rolname = $2
 	AND pg_catalog.pg_has_role(session_user, oid, 'MEMBER')
-	AND pg_catalog.has_schema_privilege(oid, pg_catalog.to_regnamespace($1), 'USAGE')`
+	AND pg_catalog.has_schema_privilege(oid, pg_catalog.to_regnamespace($1), 'USAGE')
+	AND (SELECT bool_or(pg_catalog.has_any_column_privilege(r.oid, c.oid, 'SELECT, INSERT')) FROM pg_catalog.pg_class c
+		WHERE c.oid = ANY (` + inspect.Relations + `) AND relkind IN ('r', 'p', 'v')
+			AND relname !~ '^goose_db_version') IS NOT FALSE`
 
 // MissingRole is the error of a row whose Sight has RoleMissing.
 func MissingRole(role string) error {

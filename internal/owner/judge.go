@@ -61,7 +61,8 @@ func (id Identity) CheckOwner(c Copy) error {
 		other.Home = id.Original
 	case c.Mark.Schema == "":
 		return &Mismatch{Foreign: true, Reason: fmt.Sprintf("the comment on %s holds a mark that cannot be read; "+
-			"if you know whose data it is, remove the line that starts with \"tenantmig\"", describe(c))}
+			"if you know whose data it is, remove the line that starts with \"tenantmig\", "+
+			"and run `tenantmig repair`", describe(c))}
 	default:
 		other = c.Mark.Owner
 	}

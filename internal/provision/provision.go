@@ -115,8 +115,10 @@ func (p *Provisioner) register(ctx context.Context, id string, o Options) (*regi
 	// The registry may have forgotten the tenant in a failover that only this read brings to light.
 	var existing *registry.Row
 	err := p.Guard.Read(ctx, func() (err error) {
-		existing, err = p.Registry.Get(ctx, id)
-		return err
+		if existing, err = p.Registry.Get(ctx, id); !errors.Is(err, errs.ErrNotFound) {
+			return err
+		}
+		return cmp.Or(p.Guard.CheckAbsent(ctx, id), err)
 	})
 	if !errors.Is(err, errs.ErrNotFound) {
 		return existing, err
@@ -195,14 +197,32 @@ func (p *Provisioner) joinSharedTables(ctx context.Context, row *registry.Row) e
 	row.Role = ""
 	row.State = registry.Available
 	row.Fresh = false
-	err = p.Engine.WithSession(ctx, cluster.Home, func(session *engine.Session) error {
-		return p.Layout.SharedRows(row).CheckID(ctx, session)
+	wasMember, err := p.Registry.WasMember(ctx, host, row.ID)
+	if err != nil {
+		return err
+	}
+	var hasRows bool
+	err = p.Engine.WithSession(ctx, cluster.Home, func(session *engine.Session) (err error) {
+		rows := p.Layout.SharedRows(row)
+		if err = rows.CheckID(ctx, session); err == nil && wasMember {
+			hasRows, err = rows.Exist(ctx, session)
+		}
+		return err
 	})
 	if errors.Is(err, transfer.ErrUnfitID) {
 		return fmt.Errorf("%w: %w", errs.ErrInvalidTenant, err)
 	}
 	if err != nil {
 		return err
+	}
+	if hasRows {
+		// They may be those of a Create that has won the race.
+		if _, err := p.Registry.Get(ctx, row.ID); !errors.Is(err, errs.ErrNotFound) {
+			return err
+		}
+		return errs.Refusef("the shared tables hold rows of a deleted tenant with this ID, as after a restore; "+
+			"`tenantmig repair --use %s` brings that tenant back, and `tenantmig delete` then removes it again",
+			recovery.MemberLabel(host, row.ID))
 	}
 	if _, err := p.Registry.Insert(ctx, row); err != nil {
 		return err

@@ -29,6 +29,8 @@ const (
 	relocate action = "relocate"
 	// keep enters an old copy that has reappeared, so that it goes when its tenant is deleted.
 	keep action = "keep"
+	// retire marks the source that an older build's move has kept.
+	retire action = "retire"
 	// problem and orphan only report: a tenant that is in doubt, and data that no tenant is served from.
 	problem action = "problem"
 	orphan  action = "orphan"
@@ -216,7 +218,8 @@ func (c *comparison) kept(row *registry.Row) {
 	at := c.copyOf(row)
 	switch {
 	case !at.Exists() || at.Mark.Is(owner.Moved) || c.id.CheckOwner(at) != nil:
-	case at.Mark.Is(owner.Live) && isFenced(at): // the source of an older build's move
+	case at.Mark.Is(owner.Live) && isFenced(at):
+		c.add(finding{action: retire, row: row, copy: at, notice: registry.Notice{Server: row.Server, Name: row.ID}})
 	case at.Mark != nil:
 		c.orphanf(at, "%s; it is kept because it may hold writes that the served copy lacks; take what you need "+
 			"and drop it, or serve it instead with `tenantmig repair --use %s`", at.Describe(), at.Label())
@@ -254,7 +257,7 @@ func (c *comparison) tenant(row *registry.Row) {
 	}
 	next, single := only(heads(rivals))
 	switch {
-	case single && follows(next, row, at):
+	case single && c.follows(next, row, at):
 		c.relocate(row, at, next)
 		return
 	case !at.Exists() && row.NeedsProvisioning():
@@ -281,9 +284,9 @@ func (c *comparison) tenant(row *registry.Row) {
 }
 
 // follows reports whether the data says that a live copy has taken the place of the one that a row stands for.
-func follows(next other, row *registry.Row, at owner.Copy) bool {
+func (c *comparison) follows(next other, row *registry.Row, at owner.Copy) bool {
 	sameElsewhere := !at.Exists() && next.Name() == row.Schema
-	laterTenant := next.Mark.Created.After(row.CreatedAt)
+	laterTenant := next.Mark.Created.After(row.CreatedAt) && next.Mark.Fleet == c.id.Fleet
 	return next.Mark.Succeeds(row.Schema) || sameElsewhere || laterTenant
 }
 
@@ -355,6 +358,7 @@ func choice(copies []other) string {
 // forgotten looks at the copies of a tenant that has no row.
 func (c *comparison) forgotten(id string) {
 	copies := c.others[id]
+	first := len(c.findings)
 	live, single := only(heads(copies))
 	switch {
 	case single && c.mayTake(id, live):
@@ -367,5 +371,8 @@ func (c *comparison) forgotten(id string) {
 		for _, o := range copies {
 			c.orphanf(o.Copy, "%s; its tenant is not in the registry", o.Describe())
 		}
+	}
+	for i := first; i < len(c.findings); i++ {
+		c.findings[i].notice.Reserves = c.findings[i].action != orphan
 	}
 }

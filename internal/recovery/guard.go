@@ -159,10 +159,13 @@ func (g *Guard) prepare(ctx context.Context) (registry.Origin, error) {
 		}
 	}
 	id, err := g.Owners.Identify(ctx)
-	if err != nil || origin.ReadOnly {
+	if err != nil {
 		return origin, err
 	}
-	g.writing.Store(true)
+	g.writing.Store(!origin.ReadOnly)
+	if origin.ReadOnly {
+		return origin, nil
+	}
 	g.Cluster.SetLabel(label(id.Owner))
 	if err := g.recordHome(ctx, id); err != nil {
 		return origin, err
@@ -195,9 +198,9 @@ func (g *Guard) Suspect(id string) {
 	g.wake.Raise()
 }
 
-// Notice passes on an error, and calls Suspect if it says that the tenant may be elsewhere.
+// Notice passes on an error, and calls Suspect if it says that the data is not the row's.
 func (g *Guard) Notice(id string, err error) error {
-	if mismatch, ok := errors.AsType[*owner.Mismatch](err); ok && !mismatch.Foreign {
+	if owner.IsMismatch(err) {
 		g.Suspect(id)
 	}
 	return err
@@ -207,4 +210,23 @@ func (g *Guard) Notice(id string, err error) error {
 func (g *Guard) Locate(ctx context.Context, id string) error {
 	_, err := g.locate(ctx, search{suspects: map[string]bool{id: true}})
 	return err
+}
+
+// CheckAbsent refuses an ID that has no row, but has data. It belongs in Read, which it has start again if need be.
+func (g *Guard) CheckAbsent(ctx context.Context, id string) error {
+	absence, err := g.Registry.AbsenceOf(ctx, id)
+	if err == nil && absence.Problem != "" {
+		if err = g.Locate(ctx, id); err == nil {
+			absence, err = g.Registry.AbsenceOf(ctx, id)
+		}
+	}
+	switch {
+	case err != nil:
+		return err
+	case absence.Unsearched && g.writing.Load():
+		g.Recheck()
+	case absence.Problem != "":
+		return errs.Refusef("it has data already: %s", absence.Problem)
+	}
+	return nil
 }

@@ -118,6 +118,10 @@ func (g *Guard) act(ctx context.Context, f finding) error {
 	switch f.action {
 	case unlist:
 		return g.Registry.Unlist(ctx, f.row)
+	case retire:
+		return g.withCopy(ctx, f.copy, func(session *engine.Session) error {
+			return owner.SetState(ctx, session, f.copy, owner.Moved)
+		})
 	case keep:
 		return g.withCopy(ctx, f.copy, func(session *engine.Session) error {
 			if f.copy.Mark.State == owner.Live {
@@ -135,7 +139,11 @@ func (g *Guard) act(ctx context.Context, f finding) error {
 // withCopy runs f under a copy's lock, if the copy is still as it was found.
 func (g *Guard) withCopy(ctx context.Context, c owner.Copy, f func(*engine.Session) error) error {
 	return g.Engine.WithSession(ctx, c.Place, func(session *engine.Session) error {
-		if err := g.Core.TryLockSchema(ctx, session, c.Name()); err != nil {
+		name := c.Schema // one that was renamed by hand may have left its name to another
+		if isFenced(c) {
+			name = c.Name()
+		}
+		if err := g.Core.TryLockSchema(ctx, session, name); err != nil {
 			return err
 		}
 		replies, err := session.Send(ctx, owner.Read(c.Schema))

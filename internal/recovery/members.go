@@ -1,9 +1,11 @@
 package recovery
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/registry"
@@ -42,10 +44,7 @@ func (g *Guard) locateMembers(ctx context.Context, how search, result *Result) e
 		if created, ok := deleted[member.ID]; registered || ok && !member.CreatedAt.After(created) {
 			continue
 		}
-		row := &registry.Row{
-			ID: member.ID, CreatedAt: member.CreatedAt, Status: registry.Active, Wave: registry.DefaultWave,
-			Place: host.Place, Schema: host.Schema, Isolation: registry.SharedTables, Host: host, Set: host.Set,
-		}
+		row := memberRow(host, member)
 		result.Found = append(result.Found, row)
 		if !how.dryRun {
 			faults = append(faults, errs.Ignore(g.Registry.Restore(ctx, row, nil), errs.ErrStale))
@@ -72,4 +71,40 @@ func (g *Guard) sharedSchema(ctx context.Context, result *Result) (*registry.Row
 		}
 	}
 	return nil, nil
+}
+
+func memberRow(host *registry.Row, member registry.Member) *registry.Row {
+	return &registry.Row{
+		ID: member.ID, CreatedAt: member.CreatedAt, Status: registry.Active, Wave: registry.DefaultWave,
+		Place: host.Place, Schema: host.Schema, Isolation: registry.SharedTables, Host: host, Set: host.Set,
+	}
+}
+
+// MemberLabel is how `repair --use` names a tenant's rows in shared tables.
+func MemberLabel(host *registry.Row, id string) string {
+	return host.Server + "/" + host.Schema + "/" + id
+}
+
+// useMember brings back a deleted tenant of the shared tables. It returns nil if name is no MemberLabel.
+func (g *Guard) useMember(ctx context.Context, name string, how search) (*registry.Row, error) {
+	host, err := g.sharedSchema(ctx, &Result{})
+	if host == nil || err != nil {
+		return nil, err
+	}
+	id, ok := strings.CutPrefix(name, MemberLabel(host, ""))
+	if !ok {
+		return nil, nil
+	}
+	if was, err := g.Registry.WasMember(ctx, host, id); err != nil || !was {
+		return nil, cmp.Or(err, errs.Refusef("the shared tables never had a tenant %q", id))
+	}
+	row := memberRow(host, registry.Member{ID: id})
+	if how.dryRun {
+		return row, nil
+	}
+	entered, err := g.Registry.Insert(ctx, row)
+	if err != nil || len(entered) == 0 {
+		return nil, cmp.Or(err, errs.Refusef("tenant %q exists", id))
+	}
+	return row, g.Registry.ListMembers(ctx, host, id)
 }

@@ -31,8 +31,8 @@ func (g *Guard) Problems(ctx context.Context) ([]registry.Notice, error) {
 	return append(g.wrongServers(ctx), all[:min(len(all), registry.MaxNotices)]...), err
 }
 
-// knownProblems returns those that the last sweep stored. A tool looks for
-// itself if there has been none since a server changed, as no instance may be running.
+// knownProblems returns those that the last sweep stored. A tool looks for itself if that
+// found any, or if there has been none since a server changed, as no instance may be running.
 func (g *Guard) knownProblems(ctx context.Context) ([]registry.Notice, error) {
 	if g.watching.Load() {
 		return g.Registry.Problems(ctx)
@@ -41,8 +41,8 @@ func (g *Guard) knownProblems(ctx context.Context) ([]registry.Notice, error) {
 	if err != nil {
 		return nil, errs.Ignore(err, registry.ErrNotInstalled)
 	}
-	if len(d.changed) == 0 {
-		return g.Registry.Problems(ctx)
+	if stored, err := g.Registry.Problems(ctx); err != nil || len(d.changed)+len(stored) == 0 {
+		return nil, err
 	}
 	return g.unchecked.Get(ctx, 0, 5*time.Second, func(ctx context.Context) ([]registry.Notice, error) {
 		return g.lookForProblems(ctx, d.changed)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
@@ -13,26 +14,50 @@ import (
 	"github.com/tenantmig/tenantmig/internal/registry"
 )
 
-// rehoming gives this registry the data of a fleet, wherever the URLs now lead.
+// rehoming gives this registry the data that it had in its earlier home, wherever the URLs now lead.
 //
-// It never takes from a home that is still in use what lies where that home left it.
-// Otherwise a staging copy that followed an error's advice would take production's tenants.
+// Copies of a registry share its fleet's ID. So the ID alone gives no right to any data:
+// production would take what staging made, and staging what production has.
 type rehoming struct {
 	fleet string
 	id    owner.Identity
 	// addresses has every server, and moved names those that the registry knows at another.
 	addresses map[string]cluster.Address
 	moved     []string
-	// inUse says, for each old home that has been looked for, why it is not to be taken from. That is nil if it may be.
-	inUse map[owner.Owner]error
+	// formerHomes holds where this registry was, and listed the schemas that its rows name.
+	formerHomes map[cluster.Address]bool
+	listed      map[string]bool
+	// sightings holds each old owner that has been looked for.
+	sightings map[owner.Owner]sighting
 	// copies counts those to take, as far as is known without entering a dedicated database.
 	copies int
+}
+
+// addressOf returns that of the database that a copy is in.
+func (r *rehoming) addressOf(c owner.Copy) cluster.Address {
+	here := r.addresses[c.Server]
+	if c.Database != "" {
+		here.Database = c.Database
+	}
+	return here
+}
+
+// wants reports whether a copy is this registry's by right, and its mark has yet to say so, or where it is.
+func (r *rehoming) wants(c owner.Copy) bool {
+	switch {
+	case c.Mark == nil || c.Mark.Fleet != r.fleet:
+		return false
+	case r.id.Owns(c):
+		return c.Place != cluster.Home && c.Mark.In != r.addressOf(c)
+	}
+	return r.formerHomes[c.Mark.Home] || r.listed[c.Name()]
 }
 
 // planRehoming changes nothing. It refuses unless every server answers and has its tenants.
 func (g *Guard) planRehoming(ctx context.Context, fleet string) (*rehoming, error) {
 	r := &rehoming{
-		fleet: fleet, id: g.Owners.Identity(), addresses: map[string]cluster.Address{}, inUse: map[owner.Owner]error{},
+		fleet: fleet, id: g.Owners.Identity(), addresses: map[string]cluster.Address{},
+		formerHomes: map[cluster.Address]bool{}, listed: map[string]bool{}, sightings: map[owner.Owner]sighting{},
 	}
 	recorded, err := g.Registry.Servers(ctx)
 	if err = errs.Ignore(err, registry.ErrNotInstalled); err != nil {
@@ -61,19 +86,57 @@ func (g *Guard) planRehoming(ctx context.Context, fleet string) (*rehoming, erro
 		}
 		r.moved = append(r.moved, name)
 	}
+	all = slices.DeleteFunc(all, func(c owner.Copy) bool { return c.Mark == nil || c.Mark.Fleet != fleet })
+	if len(all) == 0 && fleet != r.id.Fleet {
+		return nil, errs.Refusef("no data here is of fleet %q; "+
+			"give the ID that the error or `tenantmig status` named", fleet)
+	}
+	rows, err := g.Registry.WithOwnData(ctx)
+	if err = errs.Ignore(err, registry.ErrNotInstalled); err != nil {
+		return nil, err
+	}
+	if err := r.traceBack(rows, all); err != nil {
+		return nil, err
+	}
 	return r, g.countTakeable(ctx, r, all)
 }
 
-// countTakeable refuses a rehoming that has the wrong fleet, or that could take nothing but is needed.
+// traceBack finds where the registry was: by its own record, or else by the marks of the fleet's copies.
+func (r *rehoming) traceBack(rows []*registry.Row, copies []owner.Copy) error {
+	for _, row := range rows {
+		r.listed[row.Schema] = true
+	}
+	r.formerHomes[r.id.Original] = true
+	if r.id.Original != r.id.Home && r.fleet == r.id.Fleet {
+		return nil
+	}
+	beside, elsewhere := map[cluster.Address]bool{}, map[cluster.Address]bool{}
+	for _, c := range copies {
+		if c.Place == cluster.Home {
+			beside[c.Mark.Home] = true
+		} else {
+			elsewhere[c.Mark.Home] = true
+		}
+	}
+	if len(beside) > 0 || len(rows) > 0 && r.fleet == r.id.Fleet {
+		maps.Copy(r.formerHomes, beside)
+		return nil
+	}
+	if len(elsewhere) > 1 && !elsewhere[r.id.Home] {
+		return errs.Refusef("%d copies of the fleet's registry have data here, and nothing says which this one "+
+			"replaces; restore the registry, from a backup of any age, and run this again", len(elsewhere))
+	}
+	if len(elsewhere) == 1 {
+		maps.Copy(r.formerHomes, elsewhere)
+	}
+	return nil
+}
+
+// countTakeable refuses a rehoming that is needed, but could take nothing.
 func (g *Guard) countTakeable(ctx context.Context, r *rehoming, copies []owner.Copy) error {
-	known := r.fleet == r.id.Fleet
 	refusal := g.whyNotFromOriginal(ctx, r)
 	for _, c := range copies {
-		if c.Mark == nil || c.Mark.Fleet != r.fleet {
-			continue
-		}
-		known = true
-		if r.id.Owns(c) {
+		if !r.wants(c) {
 			continue
 		}
 		why := g.whyNotTake(ctx, r, c)
@@ -86,61 +149,10 @@ func (g *Guard) countTakeable(ctx context.Context, r *rehoming, copies []owner.C
 			refusal = why
 		}
 	}
-	switch {
-	case !known:
-		return errs.Refusef("no data here is of fleet %q; "+
-			"give the ID that the error or `tenantmig status` named", r.fleet)
-	case refusal != nil && r.copies == 0 && len(r.moved) == 0:
+	if refusal != nil && r.copies == 0 && len(r.moved) == 0 {
 		return errs.Refusef("%w", refusal)
 	}
 	return nil
-}
-
-// whyNotFromOriginal is for data that has no mark, and so is the home's that the registry was written for.
-func (g *Guard) whyNotFromOriginal(ctx context.Context, r *rehoming) error {
-	if r.id.Original == r.id.Home {
-		return nil
-	}
-	original := r.id.Owner
-	original.Home = r.id.Original
-	return g.whyInUse(ctx, r, original)
-}
-
-func (g *Guard) whyNotTake(ctx context.Context, r *rehoming, c owner.Copy) error {
-	here := r.addresses[c.Server]
-	if c.Database != "" {
-		here.Database = c.Database
-	}
-	if here != c.Mark.In {
-		return nil // it is a copy, and its old owner does not know of it
-	}
-	return g.whyInUse(ctx, r, c.Mark.Owner)
-}
-
-// whyInUse looks on every server for a home's database, and for its instances.
-func (g *Guard) whyInUse(ctx context.Context, r *rehoming, old owner.Owner) error {
-	if why, ok := r.inUse[old]; ok {
-		return why
-	}
-	var why error
-	for _, name := range g.Cluster.Names() {
-		server, _ := g.Cluster.Server(name)
-		var connected, open bool
-		err := server.Control().QueryRow(ctx, `SELECT EXISTS (SELECT FROM pg_stat_activity WHERE application_name = $1),
-			EXISTS (SELECT FROM pg_database WHERE datname = $2 AND datallowconn)`,
-			cluster.ControlName(label(old)), old.Home.Database).Scan(&connected, &open)
-		switch {
-		case err != nil:
-			return err
-		case connected:
-			why = fmt.Errorf("the data belongs to %s, and an instance of that is connected to server %q", old, name)
-		case open && r.addresses[name].System == old.Home.System && why == nil:
-			why = fmt.Errorf("the data belongs to %s, and that database is still there; if it is out of use for good, "+
-				"first drop it, or close it with ALTER DATABASE ... ALLOW_CONNECTIONS false", old)
-		}
-	}
-	r.inUse[old] = why
-	return why
 }
 
 // rehome carries out a plan, and returns how many servers and copies it gave the registry. It can be repeated.
@@ -155,11 +167,6 @@ func (g *Guard) rehome(ctx context.Context, r *rehoming, dryRun bool) (int, erro
 		server, _ := g.Cluster.Server(name)
 		server.Reverify()
 	}
-	if g.whyNotFromOriginal(ctx, r) == nil {
-		if err := g.Registry.MoveServer(ctx, cluster.HomeServer, r.id.Home); err != nil {
-			return 0, err
-		}
-	}
 	id, err := g.Owners.Identify(ctx)
 	if err != nil {
 		return 0, err
@@ -172,7 +179,7 @@ func (g *Guard) rehome(ctx context.Context, r *rehoming, dryRun bool) (int, erro
 	taken := len(r.moved)
 	var faults []error
 	for _, c := range s.copies {
-		if c.Mark == nil || c.Mark.Fleet != r.fleet || id.Owns(c) || g.whyNotTake(ctx, r, c) != nil {
+		if !r.wants(c) || g.whyNotTake(ctx, r, c) != nil {
 			continue
 		}
 		if err := g.take(ctx, r, c); err != nil {
@@ -181,22 +188,26 @@ func (g *Guard) rehome(ctx context.Context, r *rehoming, dryRun bool) (int, erro
 			taken++
 		}
 	}
-	return taken, errors.Join(faults...)
+	// The old home stays on record for as long as a second run may need it.
+	if len(faults) > 0 || g.whyNotFromOriginal(ctx, r) != nil {
+		return taken, errors.Join(faults...)
+	}
+	if err := g.Registry.MoveServer(ctx, cluster.HomeServer, r.id.Home); err != nil {
+		return taken, err
+	}
+	_, err = g.Owners.Identify(ctx)
+	return taken, err
 }
 
 // take writes this registry into a copy's mark.
 func (g *Guard) take(ctx context.Context, r *rehoming, c owner.Copy) error {
 	copies := []owner.Copy{c}
-	var err error
 	if c.Database != "" {
+		var err error
 		// The survey does not enter another's database.
 		if copies, err = g.schemasIn(ctx, c.Place); err != nil {
 			return err
 		}
-	}
-	in, err := g.Owners.Address(ctx, c.Place)
-	if err != nil {
-		return err
 	}
 	return g.Engine.WithSession(ctx, c.Place, func(session *engine.Session) error {
 		for _, c := range copies {
@@ -204,7 +215,7 @@ func (g *Guard) take(ctx context.Context, r *rehoming, c owner.Copy) error {
 				continue
 			}
 			mark := *c.Mark
-			mark.Owner, mark.In = r.id.Owner, in
+			mark.Owner, mark.In = r.id.Owner, r.addressOf(c)
 			if err := owner.Write(ctx, session, c, mark); err != nil {
 				return err
 			}

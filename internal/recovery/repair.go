@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -102,6 +103,9 @@ func noRegistry(s *survey) error {
 
 // use serves a tenant from the copy that an operator has named, and keeps the others.
 func (g *Guard) use(ctx context.Context, name string, how search) (*registry.Row, error) {
+	if member, err := g.useMember(ctx, name, how); member != nil || err != nil {
+		return member, err
+	}
 	s, err := g.survey(ctx, how)
 	if err != nil {
 		return nil, err
@@ -117,7 +121,8 @@ func (g *Guard) use(ctx context.Context, name string, how search) (*registry.Row
 	}
 	err = g.putInService(ctx, f, mark)
 	if errs.IsAny(err, errs.ErrBusy, errs.ErrStale) || engine.Transient(err) {
-		return nil, errs.Refusef("%s is being changed; try again: %w", name, err)
+		return nil, fmt.Errorf("%s is not in service yet, though its mark may already say so; run this again: %w",
+			name, err)
 	}
 	return rowFor(chosen), err
 }

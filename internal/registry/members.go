@@ -57,6 +57,13 @@ func (r *Registry) StrikeMember(ctx context.Context, row *Row) error {
 	return errs.Ignore(err, ErrNotInstalled)
 }
 
+// WasMember reports whether the list has an ID, deleted or not.
+func (r *Registry) WasMember(ctx context.Context, host *Row, id string) (bool, error) {
+	was, err := one(ctx, r, r.pool, pgx.RowTo[bool],
+		"SELECT EXISTS (SELECT FROM "+membersTable(host)+" WHERE key = $1)", hashOf(id))
+	return was, errs.Ignore(err, ErrNotInstalled)
+}
+
 // Member is a tenant in the list of a shared schema.
 type Member struct {
 	ID        string

@@ -9,15 +9,22 @@ import (
 )
 
 // Notice is something that status has to say about a tenant or a schema on a server.
-type Notice struct{ Server, Name, Reason string }
+type Notice struct {
+	Server, Name, Reason string
+	// Reserves is set if Name is a tenant that has data but no row. Its notice keeps it from being created anew.
+	Reserves bool `db:"-"`
+}
 
-// MaxNotices bounds the problems that are stored.
+// MaxNotices bounds the problems that are read, and those that are stored and reserve nothing.
 const MaxNotices = 1000
 
 // SetProblems replaces the problems of the given servers.
 func (r *Registry) SetProblems(ctx context.Context, servers []string, problems []Notice) error {
 	var on, names, reasons []string
-	for _, n := range problems[:min(len(problems), MaxNotices)] {
+	for i, n := range problems {
+		if i >= MaxNotices && !n.Reserves {
+			continue
+		}
 		on = append(on, n.Server)
 		names = append(names, n.Name)
 		reasons = append(reasons, n.Reason)
@@ -41,7 +48,8 @@ func (r *Registry) Waits(ctx context.Context) ([]Notice, error) {
 
 func (r *Registry) notices(ctx context.Context, condition string) ([]Notice, error) {
 	notices, err := list(ctx, r, r.pool, pgx.RowToStructByPos[Notice],
-		"SELECT DISTINCT server, name, reason FROM @.tenant_notice WHERE "+condition+" ORDER BY name, server, reason")
+		"SELECT DISTINCT server, name, reason FROM @.tenant_notice WHERE "+condition+
+			" ORDER BY name, server, reason LIMIT $1", MaxNotices)
 	return notices, errs.Ignore(err, ErrNotInstalled)
 }
 

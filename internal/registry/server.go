@@ -16,8 +16,11 @@ import (
 const fleetSQL = `SELECT left(md5(extract(epoch FROM min(tstamp))::text), 12) FROM @.` + formatTable + `
 	WHERE version_id = 1`
 
-// storageSQL changes when the registry is restored, even into the running database.
-const storageSQL = `(SELECT tableoid::text || '/' || pg_catalog.pg_relation_filenode(tableoid) FROM @.tenant_control)`
+// storageSQL changes when the registry is renamed or restored, even into the running database.
+const storageSQL = `(SELECT concat_ws('/', c.oid, c.relfilenode, c.relnamespace::regnamespace)
+	FROM @.tenant_control t JOIN pg_catalog.pg_class c ON c.oid = t.tableoid)`
+
+const incarnationSQL = cluster.IncarnationSQL + ` || '/' || ` + storageSQL
 
 // Origin is which registry this is, and which copy of it.
 type Origin struct {
@@ -31,7 +34,7 @@ type Origin struct {
 }
 
 // originSQL needs only what format 1 has.
-const originSQL = `SELECT (` + fleetSQL + `), ` + cluster.IncarnationSQL + ` || '/' || ` + storageSQL + `, tableoid,
+const originSQL = `SELECT (` + fleetSQL + `), ` + incarnationSQL + `, tableoid,
 		current_setting('transaction_read_only')::boolean OR NOT has_table_privilege(tableoid, 'UPDATE')
 	FROM @.tenant_control`
 
@@ -45,6 +48,9 @@ func (r *Registry) OriginOn(ctx context.Context, q Querier) (Origin, error) {
 
 // Schema returns the name of the registry's schema.
 func (r *Registry) Schema() string { return r.schema }
+
+// Named returns the registry that another schema may hold.
+func (r *Registry) Named(schema string) *Registry { return New(r.pool, schema, r.timeout) }
 
 // Server is what is recorded of a server's name. The migration file explains the fields.
 type Server struct {
@@ -85,6 +91,22 @@ func (r *Registry) SetLocated(ctx context.Context, incarnation string) error {
 	_, err := r.exec(ctx, r.pool, "UPDATE @.tenant_server SET located = $2 WHERE name = $1",
 		cluster.HomeServer, incarnation)
 	return err
+}
+
+// Absence is how far the registry's lack of a tenant can be believed.
+type Absence struct {
+	// Unsearched is set if the registry may have lost commits since the tenants were last found.
+	Unsearched bool
+	// Problem is what the last search had to say of the ID, if anything.
+	Problem string
+}
+
+// AbsenceOf is for an ID that has no row.
+func (r *Registry) AbsenceOf(ctx context.Context, id string) (Absence, error) {
+	return one(ctx, r, r.pool, pgx.RowToStructByPos[Absence], `SELECT
+		NOT EXISTS (SELECT FROM @.tenant_server WHERE name = $1 AND located = `+incarnationSQL+`),
+		coalesce((SELECT min(reason) FROM @.tenant_notice WHERE name = $2 AND expires IS NULL), '')`,
+		cluster.HomeServer, id)
 }
 
 // SetChecked records that a server's tenants were checked.

@@ -132,6 +132,7 @@ func (d *Deleter) dropKeptSources(ctx context.Context, row *registry.Row) error 
 		if err := d.Drop(ctx, old); err != nil {
 			return err
 		}
+		d.Guard.Suspect(row.ID) // status may list the copy
 	}
 	return nil
 }

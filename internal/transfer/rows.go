@@ -107,6 +107,21 @@ func (r SharedRows) CheckID(ctx context.Context, s *engine.Session) error {
 	return nil
 }
 
+// Exist reports whether the tenant has any row.
+func (r SharedRows) Exist(ctx context.Context, s *engine.Session) (bool, error) {
+	replies, err := s.Send(ctx, r.enter(), r.catalog(keyedTablesSQL))
+	if err != nil {
+		return false, err
+	}
+	for _, table := range slices.Concat(replies[1]...) {
+		found, err := s.Send(ctx, sqltext.Stmt("SELECT FROM "+table+" t WHERE "+r.mine()+" LIMIT 1"))
+		if err != nil || len(found[0]) > 0 {
+			return err == nil, err
+		}
+	}
+	return false, nil
+}
+
 // Dependents names the tables with rows that refer to the tenant's and are not
 // the tenant's to delete: those outside the schema, and those that lack the column and do not cascade.
 func (r SharedRows) Dependents(ctx context.Context, s *engine.Session) ([]string, error) {
