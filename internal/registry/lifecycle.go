@@ -87,6 +87,7 @@ func (r *Registry) TakeSpare(
 					AND (role_name <> '') = $4 AND server = ANY ($5)
 					ORDER BY schema_version DESC LIMIT 1 FOR UPDATE SKIP LOCKED)
 				AND NOT EXISTS (SELECT FROM @.tenant WHERE id = $1)
+				AND set_config('tenantmig.marks', 'on', true) = 'on'
 			RETURNING `+rowColumns, row.ID, row.Plan, row.Wave, row.Role != "", servers)
 		if err != nil {
 			return err

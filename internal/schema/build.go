@@ -78,7 +78,9 @@ func RestoreRole(ctx context.Context, session *engine.Session, row *registry.Row
 	}
 	_, err := session.Send(ctx, append(statements, HandOver(row)...)...)
 	if sqlstate.Is(err, sqlstate.InsufficientPrivilege) {
-		return fmt.Errorf("make its role again (this role needs CREATEROLE, and to own the schema): %w", err)
+		grant := "GRANT " + role + " TO " + sqltext.Ident(session.Pgx().Config().User) + " WITH ADMIN OPTION"
+		return fmt.Errorf("make its role again (this role needs CREATEROLE, and to own the schema; "+
+			"if the role exists, have a superuser run %s): %w", grant, err)
 	}
 	return err
 }

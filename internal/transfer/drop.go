@@ -50,7 +50,8 @@ func DropRole(ctx context.Context, s *engine.Session, role string) error {
 		return err
 	}
 	_, err = s.Send(ctx, sqltext.Stmt("DROP ROLE "+sqltext.Ident(role)))
-	if sqlstate.Is(err, sqlstate.DependentObjectsStillExist) {
+	// From PostgreSQL 16 on, a role that came from an older server is not ours to drop. It has no rights left.
+	if sqlstate.Is(err, sqlstate.DependentObjectsStillExist, sqlstate.InsufficientPrivilege) {
 		return nil
 	}
 	return err

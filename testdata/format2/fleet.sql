@@ -12,21 +12,21 @@ SET row_security = off;
 
 CREATE SCHEMA global;
 
-CREATE SCHEMA tenant_acme_ji6hkfkizmz2;
+CREATE SCHEMA tenant_acme_ac6qr4rvkqkl;
 
-COMMENT ON SCHEMA tenant_acme_ji6hkfkizmz2 IS 'tenantmig {"fleet":"a41d34458bd9","home":{"system":"7721274699555714361","database":"fleet"},"registry":"global","tenant":"acme","created":"2026-12-20T07:14:35.66796Z","state":"live","schema":"tenant_acme_ji6hkfkizmz2","server":"default","in":{"system":"7721274699555714361","database":"fleet"},"isolation":"schema"}';
+COMMENT ON SCHEMA tenant_acme_ac6qr4rvkqkl IS 'tenantmig {"fleet":"f21313b4d36b","home":{"system":"7721274699555714361","database":"fleet"},"registry":"global","tenant":"acme","created":"2026-12-20T07:48:29.475565Z","state":"live","schema":"tenant_acme_ac6qr4rvkqkl","server":"default","in":{"system":"7721274699555714361","database":"fleet"},"isolation":"schema"}';
 
-CREATE SCHEMA tenant_asleep_gmwydhcifjzy;
+CREATE SCHEMA tenant_asleep_hnda34xyex7f;
 
-COMMENT ON SCHEMA tenant_asleep_gmwydhcifjzy IS 'tenantmig {"fleet":"a41d34458bd9","home":{"system":"7721274699555714361","database":"fleet"},"registry":"global","tenant":"asleep","created":"2026-12-20T07:14:35.872233Z","state":"live","schema":"tenant_asleep_gmwydhcifjzy","server":"default","in":{"system":"7721274699555714361","database":"fleet"},"isolation":"schema"}';
+COMMENT ON SCHEMA tenant_asleep_hnda34xyex7f IS 'tenantmig {"fleet":"f21313b4d36b","home":{"system":"7721274699555714361","database":"fleet"},"registry":"global","tenant":"asleep","created":"2026-12-20T07:48:29.79026Z","state":"live","schema":"tenant_asleep_hnda34xyex7f","server":"default","in":{"system":"7721274699555714361","database":"fleet"},"isolation":"schema"}';
 
-CREATE SCHEMA tenant_broken_lbhehtdplm2m;
+CREATE SCHEMA tenant_broken_zdngslep3tcs;
 
-COMMENT ON SCHEMA tenant_broken_lbhehtdplm2m IS 'tenantmig {"fleet":"a41d34458bd9","home":{"system":"7721274699555714361","database":"fleet"},"registry":"global","tenant":"broken","created":"2026-12-20T07:14:35.968117Z","state":"live","schema":"tenant_broken_lbhehtdplm2m","server":"default","in":{"system":"7721274699555714361","database":"fleet"},"isolation":"schema"}';
+COMMENT ON SCHEMA tenant_broken_zdngslep3tcs IS 'tenantmig {"fleet":"f21313b4d36b","home":{"system":"7721274699555714361","database":"fleet"},"registry":"global","tenant":"broken","created":"2026-12-20T07:48:29.93537Z","state":"live","schema":"tenant_broken_zdngslep3tcs","server":"default","in":{"system":"7721274699555714361","database":"fleet"},"isolation":"schema"}';
 
-CREATE SCHEMA tenant_n_c_d_sdnt3spnaaym;
+CREATE SCHEMA tenant_n_c_d_tfobositnvjf;
 
-COMMENT ON SCHEMA tenant_n_c_d_sdnt3spnaaym IS 'tenantmig {"fleet":"a41d34458bd9","home":{"system":"7721274699555714361","database":"fleet"},"registry":"global","tenant":"Ünï \"cödé\"","created":"2026-12-20T07:14:35.761098Z","state":"live","schema":"tenant_n_c_d_sdnt3spnaaym","server":"default","in":{"system":"7721274699555714361","database":"fleet"},"isolation":"schema"}';
+COMMENT ON SCHEMA tenant_n_c_d_tfobositnvjf IS 'tenantmig {"fleet":"f21313b4d36b","home":{"system":"7721274699555714361","database":"fleet"},"registry":"global","tenant":"Ünï \"cödé\"","created":"2026-12-20T07:48:29.620578Z","state":"live","schema":"tenant_n_c_d_tfobositnvjf","server":"default","in":{"system":"7721274699555714361","database":"fleet"},"isolation":"schema"}';
 
 CREATE FUNCTION global.tenant_admit(_id text, _serial bigint) RETURNS void
     LANGUAGE plpgsql
@@ -104,13 +104,23 @@ END $$;
 
 CREATE FUNCTION global.tenant_note_deletion() RETURNS trigger
     LANGUAGE plpgsql SECURITY DEFINER
-    SET search_path TO 'global', 'pg_temp'
+    SET search_path TO 'pg_catalog'
+    AS $_$
+BEGIN
+    EXECUTE format('INSERT INTO %I.tenant_deleted AS d VALUES ($1, $2)
+        ON CONFLICT (key) DO UPDATE SET created_at = greatest(d.created_at, $2)', TG_TABLE_SCHEMA)
+    USING sha256(convert_to(CASE left(OLD.id, 1) WHEN ' ' THEN ' ' || OLD.schema_name ELSE OLD.id END, 'UTF8')),
+        OLD.created_at;
+    RETURN NULL;
+END $_$;
+
+CREATE FUNCTION global.tenant_withhold_spare() RETURNS trigger
+    LANGUAGE plpgsql
     AS $$
 BEGIN
-    INSERT INTO tenant_deleted AS d
-    VALUES (sha256(convert_to(CASE left(OLD.id, 1) WHEN ' ' THEN ' ' || OLD.schema_name ELSE OLD.id END, 'UTF8')),
-        OLD.created_at)
-    ON CONFLICT (key) DO UPDATE SET created_at = greatest(d.created_at, excluded.created_at);
+    IF current_setting('tenantmig.marks', true) IS DISTINCT FROM 'on' THEN
+        RAISE unique_violation USING MESSAGE = 'a spare on another server goes only to a build that marks it';
+    END IF;
     RETURN NULL;
 END $$;
 
@@ -273,19 +283,19 @@ CREATE TABLE global.tenant_set (
     versions jsonb NOT NULL
 );
 
-CREATE TABLE tenant_acme_ji6hkfkizmz2.applied (
+CREATE TABLE tenant_acme_ac6qr4rvkqkl.applied (
     v integer
 );
 
-CREATE TABLE tenant_acme_ji6hkfkizmz2.goose_db_version (
+CREATE TABLE tenant_acme_ac6qr4rvkqkl.goose_db_version (
     id integer NOT NULL,
     version_id bigint NOT NULL,
     is_applied boolean NOT NULL,
     tstamp timestamp without time zone DEFAULT now() NOT NULL
 );
 
-ALTER TABLE tenant_acme_ji6hkfkizmz2.goose_db_version ALTER COLUMN id ADD GENERATED BY DEFAULT AS IDENTITY (
-    SEQUENCE NAME tenant_acme_ji6hkfkizmz2.goose_db_version_id_seq
+ALTER TABLE tenant_acme_ac6qr4rvkqkl.goose_db_version ALTER COLUMN id ADD GENERATED BY DEFAULT AS IDENTITY (
+    SEQUENCE NAME tenant_acme_ac6qr4rvkqkl.goose_db_version_id_seq
     START WITH 1
     INCREMENT BY 1
     NO MINVALUE
@@ -293,13 +303,13 @@ ALTER TABLE tenant_acme_ji6hkfkizmz2.goose_db_version ALTER COLUMN id ADD GENERA
     CACHE 1
 );
 
-CREATE TABLE tenant_acme_ji6hkfkizmz2.writes (
+CREATE TABLE tenant_acme_ac6qr4rvkqkl.writes (
     id bigint NOT NULL,
     token text
 );
 
-ALTER TABLE tenant_acme_ji6hkfkizmz2.writes ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
-    SEQUENCE NAME tenant_acme_ji6hkfkizmz2.writes_id_seq
+ALTER TABLE tenant_acme_ac6qr4rvkqkl.writes ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
+    SEQUENCE NAME tenant_acme_ac6qr4rvkqkl.writes_id_seq
     START WITH 1
     INCREMENT BY 1
     NO MINVALUE
@@ -307,19 +317,19 @@ ALTER TABLE tenant_acme_ji6hkfkizmz2.writes ALTER COLUMN id ADD GENERATED ALWAYS
     CACHE 1
 );
 
-CREATE TABLE tenant_asleep_gmwydhcifjzy.applied (
+CREATE TABLE tenant_asleep_hnda34xyex7f.applied (
     v integer
 );
 
-CREATE TABLE tenant_asleep_gmwydhcifjzy.goose_db_version (
+CREATE TABLE tenant_asleep_hnda34xyex7f.goose_db_version (
     id integer NOT NULL,
     version_id bigint NOT NULL,
     is_applied boolean NOT NULL,
     tstamp timestamp without time zone DEFAULT now() NOT NULL
 );
 
-ALTER TABLE tenant_asleep_gmwydhcifjzy.goose_db_version ALTER COLUMN id ADD GENERATED BY DEFAULT AS IDENTITY (
-    SEQUENCE NAME tenant_asleep_gmwydhcifjzy.goose_db_version_id_seq
+ALTER TABLE tenant_asleep_hnda34xyex7f.goose_db_version ALTER COLUMN id ADD GENERATED BY DEFAULT AS IDENTITY (
+    SEQUENCE NAME tenant_asleep_hnda34xyex7f.goose_db_version_id_seq
     START WITH 1
     INCREMENT BY 1
     NO MINVALUE
@@ -327,13 +337,13 @@ ALTER TABLE tenant_asleep_gmwydhcifjzy.goose_db_version ALTER COLUMN id ADD GENE
     CACHE 1
 );
 
-CREATE TABLE tenant_asleep_gmwydhcifjzy.writes (
+CREATE TABLE tenant_asleep_hnda34xyex7f.writes (
     id bigint NOT NULL,
     token text
 );
 
-ALTER TABLE tenant_asleep_gmwydhcifjzy.writes ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
-    SEQUENCE NAME tenant_asleep_gmwydhcifjzy.writes_id_seq
+ALTER TABLE tenant_asleep_hnda34xyex7f.writes ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
+    SEQUENCE NAME tenant_asleep_hnda34xyex7f.writes_id_seq
     START WITH 1
     INCREMENT BY 1
     NO MINVALUE
@@ -341,21 +351,21 @@ ALTER TABLE tenant_asleep_gmwydhcifjzy.writes ALTER COLUMN id ADD GENERATED ALWA
     CACHE 1
 );
 
-CREATE TABLE tenant_broken_lbhehtdplm2m.applied (
+CREATE TABLE tenant_broken_zdngslep3tcs.applied (
     v integer
 );
 
-CREATE TABLE tenant_broken_lbhehtdplm2m.goose_db_version (
+CREATE TABLE tenant_broken_zdngslep3tcs.goose_db_version (
     id integer NOT NULL,
     version_id bigint NOT NULL,
     is_applied boolean NOT NULL,
     tstamp timestamp without time zone DEFAULT now() NOT NULL
 );
 
-COMMENT ON TABLE tenant_broken_lbhehtdplm2m.goose_db_version IS 'tenantmig progress {"version":2,"done":1,"digest":"8ea9b968c9c18f8760d07553e7829d5e029f78ee14ce795365aa9bef50d5f26b"}';
+COMMENT ON TABLE tenant_broken_zdngslep3tcs.goose_db_version IS 'tenantmig progress {"version":2,"done":1,"digest":"8ea9b968c9c18f8760d07553e7829d5e029f78ee14ce795365aa9bef50d5f26b"}';
 
-ALTER TABLE tenant_broken_lbhehtdplm2m.goose_db_version ALTER COLUMN id ADD GENERATED BY DEFAULT AS IDENTITY (
-    SEQUENCE NAME tenant_broken_lbhehtdplm2m.goose_db_version_id_seq
+ALTER TABLE tenant_broken_zdngslep3tcs.goose_db_version ALTER COLUMN id ADD GENERATED BY DEFAULT AS IDENTITY (
+    SEQUENCE NAME tenant_broken_zdngslep3tcs.goose_db_version_id_seq
     START WITH 1
     INCREMENT BY 1
     NO MINVALUE
@@ -363,13 +373,13 @@ ALTER TABLE tenant_broken_lbhehtdplm2m.goose_db_version ALTER COLUMN id ADD GENE
     CACHE 1
 );
 
-CREATE TABLE tenant_broken_lbhehtdplm2m.writes (
+CREATE TABLE tenant_broken_zdngslep3tcs.writes (
     id bigint NOT NULL,
     token text
 );
 
-ALTER TABLE tenant_broken_lbhehtdplm2m.writes ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
-    SEQUENCE NAME tenant_broken_lbhehtdplm2m.writes_id_seq
+ALTER TABLE tenant_broken_zdngslep3tcs.writes ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
+    SEQUENCE NAME tenant_broken_zdngslep3tcs.writes_id_seq
     START WITH 1
     INCREMENT BY 1
     NO MINVALUE
@@ -377,19 +387,19 @@ ALTER TABLE tenant_broken_lbhehtdplm2m.writes ALTER COLUMN id ADD GENERATED ALWA
     CACHE 1
 );
 
-CREATE TABLE tenant_n_c_d_sdnt3spnaaym.applied (
+CREATE TABLE tenant_n_c_d_tfobositnvjf.applied (
     v integer
 );
 
-CREATE TABLE tenant_n_c_d_sdnt3spnaaym.goose_db_version (
+CREATE TABLE tenant_n_c_d_tfobositnvjf.goose_db_version (
     id integer NOT NULL,
     version_id bigint NOT NULL,
     is_applied boolean NOT NULL,
     tstamp timestamp without time zone DEFAULT now() NOT NULL
 );
 
-ALTER TABLE tenant_n_c_d_sdnt3spnaaym.goose_db_version ALTER COLUMN id ADD GENERATED BY DEFAULT AS IDENTITY (
-    SEQUENCE NAME tenant_n_c_d_sdnt3spnaaym.goose_db_version_id_seq
+ALTER TABLE tenant_n_c_d_tfobositnvjf.goose_db_version ALTER COLUMN id ADD GENERATED BY DEFAULT AS IDENTITY (
+    SEQUENCE NAME tenant_n_c_d_tfobositnvjf.goose_db_version_id_seq
     START WITH 1
     INCREMENT BY 1
     NO MINVALUE
@@ -397,13 +407,13 @@ ALTER TABLE tenant_n_c_d_sdnt3spnaaym.goose_db_version ALTER COLUMN id ADD GENER
     CACHE 1
 );
 
-CREATE TABLE tenant_n_c_d_sdnt3spnaaym.writes (
+CREATE TABLE tenant_n_c_d_tfobositnvjf.writes (
     id bigint NOT NULL,
     token text
 );
 
-ALTER TABLE tenant_n_c_d_sdnt3spnaaym.writes ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
-    SEQUENCE NAME tenant_n_c_d_sdnt3spnaaym.writes_id_seq
+ALTER TABLE tenant_n_c_d_tfobositnvjf.writes ALTER COLUMN id ADD GENERATED ALWAYS AS IDENTITY (
+    SEQUENCE NAME tenant_n_c_d_tfobositnvjf.writes_id_seq
     START WITH 1
     INCREMENT BY 1
     NO MINVALUE
@@ -411,85 +421,85 @@ ALTER TABLE tenant_n_c_d_sdnt3spnaaym.writes ALTER COLUMN id ADD GENERATED ALWAY
     CACHE 1
 );
 
-INSERT INTO global.tenant VALUES ('Ünï "cödé"', 'tenant_n_c_d_sdnt3spnaaym', 1, NULL, 2, 'active', 2, '2026-12-20 07:14:35.761098+00', '', 'default', '', 'schema', '', NULL, -7603493026668910180, false, true, false, false, false, 1, 0, NULL, 'orders-1', 2645, '2026-12-20 07:14:35.77101+00', 1, NULL, NULL, NULL, NULL, NULL, '{}', 0, NULL);
-INSERT INTO global.tenant VALUES ('asleep', 'tenant_asleep_gmwydhcifjzy', 1, NULL, 2, 'suspended', 3, '2026-12-20 07:14:35.872233+00', '', 'default', '', 'schema', '', NULL, -7603493026668910180, false, true, false, false, false, 1, 0, NULL, 'orders-1', 2656, '2026-12-20 07:14:35.883383+00', 1, NULL, NULL, NULL, NULL, NULL, '{}', 0, NULL);
-INSERT INTO global.tenant VALUES ('broken', 'tenant_broken_lbhehtdplm2m', 1, 'Failed', 4, 'active', 4, '2026-12-20 07:14:35.968117+00', '', 'default', '', 'schema', '', NULL, -7603493026668910180, false, false, false, false, false, 1, 0, NULL, 'orders-1', 2693, '2026-12-20 07:14:36.375882+00', 2, NULL, NULL, 'ERROR: could not create unique index "writes_token" (SQLSTATE 23505)', '{"file": "2_step.sql", "line": 4, "number": 2, "message": "ERROR: could not create unique index \"writes_token\" (SQLSTATE 23505)", "sqlstate": "23505", "statement": "CREATE UNIQUE INDEX CONCURRENTLY writes_token ON writes (token)"}', '2026-12-20 07:14:36.401139+00', '{/2/de6ef1f09208592b}', 0, '2026-12-20 07:14:36.401139+00');
-INSERT INTO global.tenant VALUES ('acme', 'tenant_acme_ji6hkfkizmz2', 2, NULL, 4, 'active', 1, '2026-12-20 07:14:35.66796+00', 'gold', 'default', '', 'schema', '', NULL, 7650766596896488114, false, true, false, false, false, 0, 0, NULL, 'orders-1', 2694, '2026-12-20 07:14:36.383606+00', 2, NULL, '2026-12-20 07:14:36.418654+00', NULL, NULL, NULL, '{}', 0, NULL);
+INSERT INTO global.tenant VALUES ('Ünï "cödé"', 'tenant_n_c_d_tfobositnvjf', 1, NULL, 2, 'active', 2, '2026-12-20 07:48:29.620578+00', '', 'default', '', 'schema', '', NULL, -7603493026668910180, false, true, false, false, false, 1, 0, NULL, 'orders-1', 11851, '2026-12-20 07:48:29.636894+00', 1, NULL, NULL, NULL, NULL, NULL, '{}', 0, NULL);
+INSERT INTO global.tenant VALUES ('asleep', 'tenant_asleep_hnda34xyex7f', 1, NULL, 2, 'suspended', 3, '2026-12-20 07:48:29.79026+00', '', 'default', '', 'schema', '', NULL, -7603493026668910180, false, true, false, false, false, 1, 0, NULL, 'orders-1', 11866, '2026-12-20 07:48:29.810074+00', 1, NULL, NULL, NULL, NULL, NULL, '{}', 0, NULL);
+INSERT INTO global.tenant VALUES ('acme', 'tenant_acme_ac6qr4rvkqkl', 2, NULL, 4, 'active', 1, '2026-12-20 07:48:29.475565+00', 'gold', 'default', '', 'schema', '', NULL, 7650766596896488114, false, true, false, false, false, 0, 0, NULL, 'orders-1', 11917, '2026-12-20 07:48:30.392905+00', 2, NULL, '2026-12-20 07:48:30.424671+00', NULL, NULL, NULL, '{}', 0, NULL);
+INSERT INTO global.tenant VALUES ('broken', 'tenant_broken_zdngslep3tcs', 1, 'Failed', 4, 'active', 4, '2026-12-20 07:48:29.93537+00', '', 'default', '', 'schema', '', NULL, -7603493026668910180, false, false, false, false, false, 1, 0, NULL, 'orders-1', 11918, '2026-12-20 07:48:30.397932+00', 2, NULL, NULL, 'ERROR: could not create unique index "writes_token" (SQLSTATE 23505)', '{"file": "2_step.sql", "line": 4, "number": 2, "message": "ERROR: could not create unique index \"writes_token\" (SQLSTATE 23505)", "sqlstate": "23505", "statement": "CREATE UNIQUE INDEX CONCURRENTLY writes_token ON writes (token)"}', '2026-12-20 07:48:30.428284+00', '{/2/de6ef1f09208592b}', 0, '2026-12-20 07:48:30.428284+00');
 
-INSERT INTO global.tenant_attempt VALUES (1, 1, 'orders-1', '2026-12-20 07:14:35.679136+00', '2026-12-20 07:14:35.701654+00', 1, 'done', NULL);
-INSERT INTO global.tenant_attempt VALUES (2, 1, 'orders-1', '2026-12-20 07:14:35.77101+00', '2026-12-20 07:14:35.793032+00', 1, 'done', NULL);
-INSERT INTO global.tenant_attempt VALUES (3, 1, 'orders-1', '2026-12-20 07:14:35.883383+00', '2026-12-20 07:14:35.907106+00', 1, 'done', NULL);
-INSERT INTO global.tenant_attempt VALUES (4, 1, 'orders-1', '2026-12-20 07:14:35.975007+00', '2026-12-20 07:14:35.989304+00', 1, 'done', NULL);
-INSERT INTO global.tenant_attempt VALUES (4, 2, 'orders-1', '2026-12-20 07:14:36.375882+00', '2026-12-20 07:14:36.401139+00', 1, 'failed', 'ERROR: could not create unique index "writes_token" (SQLSTATE 23505)');
-INSERT INTO global.tenant_attempt VALUES (1, 2, 'orders-1', '2026-12-20 07:14:36.383606+00', '2026-12-20 07:14:36.419261+00', 2, 'done', NULL);
+INSERT INTO global.tenant_attempt VALUES (1, 1, 'orders-1', '2026-12-20 07:48:29.491776+00', '2026-12-20 07:48:29.51543+00', 1, 'done', NULL);
+INSERT INTO global.tenant_attempt VALUES (2, 1, 'orders-1', '2026-12-20 07:48:29.636894+00', '2026-12-20 07:48:29.67792+00', 1, 'done', NULL);
+INSERT INTO global.tenant_attempt VALUES (3, 1, 'orders-1', '2026-12-20 07:48:29.810074+00', '2026-12-20 07:48:29.848428+00', 1, 'done', NULL);
+INSERT INTO global.tenant_attempt VALUES (4, 1, 'orders-1', '2026-12-20 07:48:29.952658+00', '2026-12-20 07:48:29.996104+00', 1, 'done', NULL);
+INSERT INTO global.tenant_attempt VALUES (1, 2, 'orders-1', '2026-12-20 07:48:30.392905+00', '2026-12-20 07:48:30.425252+00', 2, 'done', NULL);
+INSERT INTO global.tenant_attempt VALUES (4, 2, 'orders-1', '2026-12-20 07:48:30.397932+00', '2026-12-20 07:48:30.428284+00', 1, 'failed', 'ERROR: could not create unique index "writes_token" (SQLSTATE 23505)');
 
-INSERT INTO global.tenant_control VALUES (true, 1, 15, NULL, '{}', '2026-12-20 07:14:35.543731+00', 3, 0.02, '00:00:00', NULL);
+INSERT INTO global.tenant_control VALUES (true, 1, 15, NULL, '{}', '2026-12-20 07:48:29.316009+00', 3, 0.02, '00:00:00', NULL);
 
-INSERT INTO global.tenant_deleted VALUES ('\x283bb9deef02e6843abfb538efa1eca70801bd8a701c3f98191e123496339247', '2026-12-20 07:14:36.521721+00');
+INSERT INTO global.tenant_deleted VALUES ('\x283bb9deef02e6843abfb538efa1eca70801bd8a701c3f98191e123496339247', '2026-12-20 07:48:30.558239+00');
 
 INSERT INTO global.tenant_migration VALUES ('', 1, '1_base.sql', '{6697743e0a6c1408cc3d2dda59c9b001406014c26f9f700a575ae21351fe3754}');
 INSERT INTO global.tenant_migration VALUES ('', 2, '2_step.sql', '{de6ef1f09208592b3bbdab071dfaf80b885b3c0b3939ea559a50b54591624c11}');
 
-INSERT INTO global.tenant_registry_version VALUES (1, 0, true, '2026-12-20 07:14:35.535039');
-INSERT INTO global.tenant_registry_version VALUES (2, 1, true, '2026-12-20 07:14:35.543731');
-INSERT INTO global.tenant_registry_version VALUES (3, 2, true, '2026-12-20 07:14:35.597644');
+INSERT INTO global.tenant_registry_version VALUES (1, 0, true, '2026-12-20 07:48:29.309244');
+INSERT INTO global.tenant_registry_version VALUES (2, 1, true, '2026-12-20 07:48:29.316009');
+INSERT INTO global.tenant_registry_version VALUES (3, 2, true, '2026-12-20 07:48:29.358353');
 
-INSERT INTO global.tenant_rollout VALUES ('c2fda86f5ed4e6f421997b4df4a618c9b3e89a28b06e0cc2d6ac7eb0ff6559fe', '2026-12-20 07:14:35.642985+00', '{}');
-INSERT INTO global.tenant_rollout VALUES ('28b548699bc989fdebcb0ab2a58bec48692ceca3a76a146c048d6526c4db0e43', '2026-12-20 07:14:36.328373+00', '{}');
+INSERT INTO global.tenant_rollout VALUES ('c2fda86f5ed4e6f421997b4df4a618c9b3e89a28b06e0cc2d6ac7eb0ff6559fe', '2026-12-20 07:48:29.428298+00', '{}');
+INSERT INTO global.tenant_rollout VALUES ('28b548699bc989fdebcb0ab2a58bec48692ceca3a76a146c048d6526c4db0e43', '2026-12-20 07:48:30.335923+00', '{}');
 
-INSERT INTO global.tenant_server VALUES ('default', '7721274699555714361', 'fleet', '1797749359.204295/46856/46935/46935', '1797749359.204295/46856 1797749359.204295/46856/46935/46935', '2026-12-20 07:14:35.672587+00');
+INSERT INTO global.tenant_server VALUES ('default', '7721274699555714361', 'fleet', '1797749359.204295/47091/fleet/47170/47170/global', '1797749359.204295/47091/fleet 1797749359.204295/47091/fleet/47170/47170/global', '2026-12-20 07:48:29.47922+00');
 
 INSERT INTO global.tenant_set VALUES (0, '{"": []}');
 INSERT INTO global.tenant_set VALUES (-7603493026668910180, '{"": [1]}');
 INSERT INTO global.tenant_set VALUES (7650766596896488114, '{"": [1, 2]}');
 
-INSERT INTO tenant_acme_ji6hkfkizmz2.applied VALUES (1);
-INSERT INTO tenant_acme_ji6hkfkizmz2.applied VALUES (2);
+INSERT INTO tenant_acme_ac6qr4rvkqkl.applied VALUES (1);
+INSERT INTO tenant_acme_ac6qr4rvkqkl.applied VALUES (2);
 
-INSERT INTO tenant_acme_ji6hkfkizmz2.goose_db_version VALUES (1, 0, true, '2026-12-20 07:14:35.685473');
-INSERT INTO tenant_acme_ji6hkfkizmz2.goose_db_version VALUES (2, 1, true, '2026-12-20 07:14:35.694724');
-INSERT INTO tenant_acme_ji6hkfkizmz2.goose_db_version VALUES (3, 2, true, '2026-12-20 07:14:36.415639');
+INSERT INTO tenant_acme_ac6qr4rvkqkl.goose_db_version VALUES (1, 0, true, '2026-12-20 07:48:29.499827');
+INSERT INTO tenant_acme_ac6qr4rvkqkl.goose_db_version VALUES (2, 1, true, '2026-12-20 07:48:29.508984');
+INSERT INTO tenant_acme_ac6qr4rvkqkl.goose_db_version VALUES (3, 2, true, '2026-12-20 07:48:30.42244');
 
-INSERT INTO tenant_acme_ji6hkfkizmz2.writes OVERRIDING SYSTEM VALUE VALUES (1, 'kept');
+INSERT INTO tenant_acme_ac6qr4rvkqkl.writes OVERRIDING SYSTEM VALUE VALUES (1, 'kept');
 
-INSERT INTO tenant_asleep_gmwydhcifjzy.applied VALUES (1);
+INSERT INTO tenant_asleep_hnda34xyex7f.applied VALUES (1);
 
-INSERT INTO tenant_asleep_gmwydhcifjzy.goose_db_version VALUES (1, 0, true, '2026-12-20 07:14:35.891521');
-INSERT INTO tenant_asleep_gmwydhcifjzy.goose_db_version VALUES (2, 1, true, '2026-12-20 07:14:35.900385');
+INSERT INTO tenant_asleep_hnda34xyex7f.goose_db_version VALUES (1, 0, true, '2026-12-20 07:48:29.820888');
+INSERT INTO tenant_asleep_hnda34xyex7f.goose_db_version VALUES (2, 1, true, '2026-12-20 07:48:29.835811');
 
-INSERT INTO tenant_broken_lbhehtdplm2m.applied VALUES (1);
-INSERT INTO tenant_broken_lbhehtdplm2m.applied VALUES (2);
+INSERT INTO tenant_broken_zdngslep3tcs.applied VALUES (1);
+INSERT INTO tenant_broken_zdngslep3tcs.applied VALUES (2);
 
-INSERT INTO tenant_broken_lbhehtdplm2m.goose_db_version VALUES (1, 0, true, '2026-12-20 07:14:35.97946');
-INSERT INTO tenant_broken_lbhehtdplm2m.goose_db_version VALUES (2, 1, true, '2026-12-20 07:14:35.985062');
+INSERT INTO tenant_broken_zdngslep3tcs.goose_db_version VALUES (1, 0, true, '2026-12-20 07:48:29.967953');
+INSERT INTO tenant_broken_zdngslep3tcs.goose_db_version VALUES (2, 1, true, '2026-12-20 07:48:29.983352');
 
-INSERT INTO tenant_broken_lbhehtdplm2m.writes OVERRIDING SYSTEM VALUE VALUES (1, 'x');
-INSERT INTO tenant_broken_lbhehtdplm2m.writes OVERRIDING SYSTEM VALUE VALUES (2, 'x');
+INSERT INTO tenant_broken_zdngslep3tcs.writes OVERRIDING SYSTEM VALUE VALUES (1, 'x');
+INSERT INTO tenant_broken_zdngslep3tcs.writes OVERRIDING SYSTEM VALUE VALUES (2, 'x');
 
-INSERT INTO tenant_n_c_d_sdnt3spnaaym.applied VALUES (1);
+INSERT INTO tenant_n_c_d_tfobositnvjf.applied VALUES (1);
 
-INSERT INTO tenant_n_c_d_sdnt3spnaaym.goose_db_version VALUES (1, 0, true, '2026-12-20 07:14:35.778286');
-INSERT INTO tenant_n_c_d_sdnt3spnaaym.goose_db_version VALUES (2, 1, true, '2026-12-20 07:14:35.787977');
+INSERT INTO tenant_n_c_d_tfobositnvjf.goose_db_version VALUES (1, 0, true, '2026-12-20 07:48:29.643859');
+INSERT INTO tenant_n_c_d_tfobositnvjf.goose_db_version VALUES (2, 1, true, '2026-12-20 07:48:29.659942');
 
 SELECT pg_catalog.setval('global.tenant_registry_version_id_seq', 3, true);
 
 SELECT pg_catalog.setval('global.tenant_serial_seq', 5, true);
 
-SELECT pg_catalog.setval('tenant_acme_ji6hkfkizmz2.goose_db_version_id_seq', 3, true);
+SELECT pg_catalog.setval('tenant_acme_ac6qr4rvkqkl.goose_db_version_id_seq', 3, true);
 
-SELECT pg_catalog.setval('tenant_acme_ji6hkfkizmz2.writes_id_seq', 1, true);
+SELECT pg_catalog.setval('tenant_acme_ac6qr4rvkqkl.writes_id_seq', 1, true);
 
-SELECT pg_catalog.setval('tenant_asleep_gmwydhcifjzy.goose_db_version_id_seq', 2, true);
+SELECT pg_catalog.setval('tenant_asleep_hnda34xyex7f.goose_db_version_id_seq', 2, true);
 
-SELECT pg_catalog.setval('tenant_asleep_gmwydhcifjzy.writes_id_seq', 1, false);
+SELECT pg_catalog.setval('tenant_asleep_hnda34xyex7f.writes_id_seq', 1, false);
 
-SELECT pg_catalog.setval('tenant_broken_lbhehtdplm2m.goose_db_version_id_seq', 2, true);
+SELECT pg_catalog.setval('tenant_broken_zdngslep3tcs.goose_db_version_id_seq', 2, true);
 
-SELECT pg_catalog.setval('tenant_broken_lbhehtdplm2m.writes_id_seq', 2, true);
+SELECT pg_catalog.setval('tenant_broken_zdngslep3tcs.writes_id_seq', 2, true);
 
-SELECT pg_catalog.setval('tenant_n_c_d_sdnt3spnaaym.goose_db_version_id_seq', 2, true);
+SELECT pg_catalog.setval('tenant_n_c_d_tfobositnvjf.goose_db_version_id_seq', 2, true);
 
-SELECT pg_catalog.setval('tenant_n_c_d_sdnt3spnaaym.writes_id_seq', 1, false);
+SELECT pg_catalog.setval('tenant_n_c_d_tfobositnvjf.writes_id_seq', 1, false);
 
 ALTER TABLE ONLY global.tenant_attempt
     ADD CONSTRAINT tenant_attempt_pkey PRIMARY KEY (serial, slot);
@@ -524,28 +534,28 @@ ALTER TABLE ONLY global.tenant_server
 ALTER TABLE ONLY global.tenant_set
     ADD CONSTRAINT tenant_set_pkey PRIMARY KEY (id);
 
-ALTER TABLE ONLY tenant_acme_ji6hkfkizmz2.goose_db_version
+ALTER TABLE ONLY tenant_acme_ac6qr4rvkqkl.goose_db_version
     ADD CONSTRAINT goose_db_version_pkey PRIMARY KEY (id);
 
-ALTER TABLE ONLY tenant_acme_ji6hkfkizmz2.writes
+ALTER TABLE ONLY tenant_acme_ac6qr4rvkqkl.writes
     ADD CONSTRAINT writes_pkey PRIMARY KEY (id);
 
-ALTER TABLE ONLY tenant_asleep_gmwydhcifjzy.goose_db_version
+ALTER TABLE ONLY tenant_asleep_hnda34xyex7f.goose_db_version
     ADD CONSTRAINT goose_db_version_pkey PRIMARY KEY (id);
 
-ALTER TABLE ONLY tenant_asleep_gmwydhcifjzy.writes
+ALTER TABLE ONLY tenant_asleep_hnda34xyex7f.writes
     ADD CONSTRAINT writes_pkey PRIMARY KEY (id);
 
-ALTER TABLE ONLY tenant_broken_lbhehtdplm2m.goose_db_version
+ALTER TABLE ONLY tenant_broken_zdngslep3tcs.goose_db_version
     ADD CONSTRAINT goose_db_version_pkey PRIMARY KEY (id);
 
-ALTER TABLE ONLY tenant_broken_lbhehtdplm2m.writes
+ALTER TABLE ONLY tenant_broken_zdngslep3tcs.writes
     ADD CONSTRAINT writes_pkey PRIMARY KEY (id);
 
-ALTER TABLE ONLY tenant_n_c_d_sdnt3spnaaym.goose_db_version
+ALTER TABLE ONLY tenant_n_c_d_tfobositnvjf.goose_db_version
     ADD CONSTRAINT goose_db_version_pkey PRIMARY KEY (id);
 
-ALTER TABLE ONLY tenant_n_c_d_sdnt3spnaaym.writes
+ALTER TABLE ONLY tenant_n_c_d_tfobositnvjf.writes
     ADD CONSTRAINT writes_pkey PRIMARY KEY (id);
 
 CREATE INDEX tenant_chores ON global.tenant USING btree (status) WHERE (status <> ALL (ARRAY['active'::text, 'suspended'::text]));
@@ -554,7 +564,9 @@ CREATE INDEX tenant_next ON global.tenant USING btree (set_id, wave, size_class)
 
 CREATE UNIQUE INDEX tenant_schema ON global.tenant USING btree (schema_name, server, database) WHERE (host_id IS NULL);
 
-CREATE UNIQUE INDEX writes_token ON tenant_acme_ji6hkfkizmz2.writes USING btree (token);
+CREATE UNIQUE INDEX writes_token ON tenant_acme_ac6qr4rvkqkl.writes USING btree (token);
 
 CREATE TRIGGER tenant_note_deletion AFTER DELETE ON global.tenant FOR EACH ROW WHEN ((old.status = 'deleting'::text)) EXECUTE FUNCTION global.tenant_note_deletion();
+
+CREATE TRIGGER tenant_withhold_spare AFTER UPDATE OF id ON global.tenant FOR EACH ROW WHEN (((old.status = 'spare'::text) AND (old.server <> 'default'::text))) EXECUTE FUNCTION global.tenant_withhold_spare();
 
