@@ -14,14 +14,14 @@ type Proxy struct {
 	// URL is the database's, through the proxy.
 	URL string
 
-	target   string
 	delay    time.Duration
 	listener net.Listener
 	running  sync.WaitGroup
 
-	mu    sync.Mutex
-	links map[*link]struct{}
-	down  bool
+	mu     sync.Mutex
+	target string
+	links  map[*link]struct{}
+	down   bool
 	// watch, if set, sees what clients send.
 	watch func(*link, []byte)
 }
@@ -75,16 +75,16 @@ func (d *DB) Proxy() *Proxy {
 func (p *Proxy) connect(client net.Conn) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if p.down {
+		_ = client.Close()
+		return
+	}
 	server, err := net.Dial("tcp", p.target)
 	if err != nil {
 		_ = client.Close()
 		return
 	}
 	l := &link{client: client, server: server}
-	if p.down {
-		l.close()
-		return
-	}
 	p.links[l] = struct{}{}
 	p.running.Go(func() { p.pump(l, client, server) })
 	p.running.Go(func() { p.pump(l, server, client) })
@@ -157,6 +157,18 @@ func (p *Proxy) SetDown(down bool) {
 			delete(p.links, l)
 		}
 	}
+}
+
+// SetTarget leads new connections to another address.
+func (p *Proxy) SetTarget(addr string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.target = addr
+}
+
+// MultiHostURL returns the database's URL with two hosts: this proxy, and then the other.
+func (p *Proxy) MultiHostURL(other *Proxy) string {
+	return via(p.URL, p.listener.Addr().String()+","+other.listener.Addr().String())
 }
 
 // LoseReplyTo delivers the next packet that has the given text, and hangs up on

@@ -120,6 +120,9 @@ func (s *Standby) Start(ctx context.Context) error {
 	return l.start(ctx, follow...)
 }
 
+// Addr returns the host and port that the standby listens on.
+func (s *Standby) Addr() string { return s.local.addr() }
+
 // Stop stops the standby, so that it misses whatever the primary does next.
 func (s *Standby) Stop() error {
 	if s.isGone() {
