@@ -75,7 +75,10 @@ func (p *Process) Call(ctx context.Context, tenant, path string) (status int, bo
 		return 0, err.Error()
 	}
 	defer response.Body.Close()
-	text, _ := io.ReadAll(response.Body)
+	text, err := io.ReadAll(response.Body)
+	if err != nil {
+		return 0, err.Error()
+	}
 	return response.StatusCode, string(text)
 }
 

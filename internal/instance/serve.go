@@ -118,8 +118,30 @@ func routes(m *tenantmig.Migrator, spec Spec) http.Handler {
 		_, err := m.DB().Exec(r.Context(), "INSERT INTO writes (token) VALUES ($1)", r.FormValue("token"))
 		return "written", err
 	})
+	// The answer is the server and schema that took the write, and the least and greatest token that were there.
+	handle("/write-and-read", func(r *http.Request) (string, error) {
+		const sql = `WITH written AS (INSERT INTO writes (token) VALUES ($1))
+			SELECT concat_ws(' ', current_schema(), min(token), max(token)) FROM writes`
+		var found string
+		err := m.DB().QueryRow(r.Context(), sql, r.FormValue("token")).Scan(&found)
+		t, _ := tenantmig.FromContext(r.Context())
+		return t.Server + "/" + found, err
+	})
+	handle("/read", func(r *http.Request) (tokens string, err error) {
+		err = m.DB().QueryRow(r.Context(), "SELECT coalesce(string_agg(token, ' '), '') FROM writes").Scan(&tokens)
+		return tokens, err
+	})
+	handle("/status", func(r *http.Request) (string, error) {
+		status, err := m.Fleet().Status(r.Context())
+		if err != nil {
+			return "", err
+		}
+		text, err := json.Marshal(status)
+		return string(text), err
+	})
 	handle("/create", func(r *http.Request) (string, error) {
-		t, err := m.Tenants().Create(r.Context(), r.FormValue("id"))
+		where := tenantmig.CreateOptions{Server: r.FormValue("server")}
+		t, err := m.Tenants().Create(r.Context(), r.FormValue("id"), where)
 		return t.Schema, err
 	})
 	handle("/delete", func(r *http.Request) (string, error) {
