@@ -1,118 +1,263 @@
 package chaos
 
 import (
-	"context"
+	"errors"
 	"fmt"
-	"os"
+	"maps"
+	"net/http"
 	"slices"
 	"strings"
-	"testing"
-
-	"github.com/jackc/pgx/v5"
-
-	"github.com/tenantmig/tenantmig/internal/pgtest"
+	"time"
 )
 
-// check reads only the databases and the clients' log. It returns the number of acknowledged writes.
-func check(t *testing.T, dbs [2]*pgtest.DB, version int, clientLog string) (writes int) {
-	acknowledged := map[string][]string{}
-	for line := range strings.Lines(string(must(os.ReadFile(clientLog)))) {
-		fields := strings.Fields(line)
-		switch fields[0][0] {
-		case '2':
-			acknowledged[fields[1]] = append(acknowledged[fields[1]], fields[2])
-			writes++
-		case '4':
-			t.Errorf("a client was refused: %s", line)
-		}
-	}
-	var want []int64
-	for v := range version {
-		want = append(want, int64(v+1))
-	}
-	rows, _ := dbs[0].Pool.Query(context.Background(), `
-		SELECT id, schema_name, server, database, schema_version, coalesce(versions->'', '[]'),
-			concat_ws(' ', state, nullif(status, 'active'), CASE WHEN moving OR fenced THEN 'moving' END, last_error)
-		FROM global.tenant LEFT JOIN (SELECT id AS set_id, versions FROM global.tenant_set) s USING (set_id)
-		ORDER BY id`)
-	registry := must(pgx.CollectRows(rows, pgx.RowToStructByPos[registered]))
-	if len(registry) != *tenants || writes == 0 {
-		t.Errorf("%d rows for %d tenants, and %d writes", len(registry), *tenants, writes)
-	}
-	for _, r := range registry {
-		if r.Trouble != "" {
-			t.Errorf("%s is left as: %s", r.ID, r.Trouble)
-		}
-		if err := r.check(dbs, want, acknowledged[r.ID]); err != nil {
-			t.Errorf("%s: %v", r.ID, err)
-		}
-	}
-	places := 0
-	for _, db := range dbs {
-		// An orchestrator's look at a row may hold a lock for a moment.
-		db.Await("SELECT NOT EXISTS (SELECT FROM pg_locks WHERE locktype = 'advisory')")
-		places += pgtest.Value[int](db, `
-			SELECT count(*) + (SELECT count(*) FROM pg_database WHERE datname LIKE 'tenant%')
-			FROM pg_namespace WHERE nspname LIKE 'tenant%'`)
-	}
-	if places != *tenants {
-		t.Errorf("%d schemas and databases for %d tenants", places, *tenants)
-	}
-	return writes
+// scripts/chaos-unguarded looks for this text.
+const wrongTenant = "a row is in the wrong tenant"
+
+// findings is the checker's result.
+type findings struct {
+	violations []string
+	// count is of the requests that were acknowledged, and of the other entries.
+	count map[kind]int
+	// lost and onlyKept count the acknowledged writes that are missing for a reason that is allowed.
+	lost, onlyKept int
 }
 
-type registered struct {
-	ID, Schema, Server, Database string
-	Version                      int64
-	Set                          []int64
-	Trouble                      string
+type checker struct {
+	findings
+	final    state
+	setbacks []entry
+	// lostWrites is those that PostgreSQL lost, and keptWrites those in left-over copies that status names.
+	lostWrites, keptWrites map[string]bool
 }
 
-func (r registered) check(dbs [2]*pgtest.DB, want []int64, acknowledged []string) error {
-	ctx := context.Background()
-	config := dbs[0].Pool.Config().ConnConfig
-	if r.Server == "far" {
-		config = dbs[1].Pool.Config().ConnConfig
-	}
-	if r.Database != "" {
-		config.Database = r.Database
-	}
-	config.RuntimeParams["search_path"] = r.Schema
-	conn, err := pgx.ConnectConfig(ctx, config)
-	if err != nil {
-		return err
-	}
-	defer conn.Close(ctx)
-	var applied, history []int64
-	var tokens []string
-	var invalid int
-	err = conn.QueryRow(ctx, `
-		SELECT ARRAY(SELECT v FROM applied ORDER BY 1),
-			ARRAY(SELECT version_id FROM goose_db_version WHERE version_id > 0 ORDER BY 1),
-			ARRAY(SELECT token FROM writes ORDER BY token COLLATE "C"),
-			(SELECT count(*) FROM pg_index WHERE indrelid = 'writes'::regclass AND NOT indisvalid)`).
-		Scan(&applied, &history, &tokens, &invalid)
-	switch {
-	case err != nil:
-		return err
-	case !slices.Equal(applied, want) || !slices.Equal(history, want):
-		return fmt.Errorf("not every file ran exactly once: its data says %v, and its history %v", applied, history)
-	case !slices.Equal(r.Set, history) || r.Version != history[len(history)-1]:
-		return fmt.Errorf("the registry says %d %v, and the history %v", r.Version, r.Set, history)
-	case invalid > 0:
-		return fmt.Errorf("%d invalid indexes", invalid)
-	}
-	for i, token := range tokens {
-		foreign := !strings.HasPrefix(token, r.ID+".")
-		repeated := i > 0 && tokens[i-1] == token
-		if foreign || repeated {
-			return fmt.Errorf("the write %s is another tenant's, or is there twice", token)
+// check reads only the clients' log and what the databases hold. state.unsettled has judged the files and left-overs.
+func check(log []entry, final state) findings {
+	c := &checker{final: final, lostWrites: map[string]bool{}, keptWrites: tokensIn(final.named())}
+	c.count = map[kind]int{}
+	byTenant := map[string][]entry{}
+	for _, e := range log {
+		if e.Request == "" || e.acknowledged() {
+			c.count[e.Kind]++
+		}
+		if e.Kind == setback {
+			c.noteSetback(e)
+		}
+		if e.Tenant != "" {
+			byTenant[e.Tenant] = append(byTenant[e.Tenant], e)
 		}
 	}
-	for _, token := range acknowledged {
-		if _, found := slices.BinarySearch(tokens, token); !found {
-			return fmt.Errorf("the acknowledged write %s is lost", token)
+	if c.count[write] == 0 {
+		c.violations = append(c.violations, "no write was acknowledged")
+	}
+	c.violations = append(c.violations, misplaced(final.copies)...)
+	for _, id := range slices.Sorted(maps.Keys(byTenant)) {
+		c.checkTenant(story{id: id, entries: byTenant[id]})
+	}
+	return c.findings
+}
+
+func (c *checker) noteSetback(e entry) {
+	c.setbacks = append(c.setbacks, e)
+	c.violations = append(c.violations, e.Loss.Misplaced...)
+	for _, token := range e.Loss.Writes {
+		c.lostWrites[token] = true
+	}
+}
+
+// story is the log's entries for one tenant.
+type story struct {
+	id      string
+	entries []entry
+}
+
+func (s story) first(is func(entry) bool) (e entry, found bool) {
+	i := slices.IndexFunc(s.entries, is)
+	if i < 0 {
+		return e, false
+	}
+	return s.entries[i], true
+}
+
+// existedBy reports whether a client had been told by then that the tenant exists.
+func (s story) existedBy(t time.Duration) bool {
+	return slices.ContainsFunc(s.entries, func(e entry) bool {
+		return e.acknowledged() && e.Done <= t && (e.Kind == signUp || e.Kind == write)
+	})
+}
+
+// doomedBy reports whether the run had chosen by then to delete the tenant.
+func (s story) doomedBy(t time.Duration) bool {
+	return slices.ContainsFunc(s.entries, func(e entry) bool { return e.Kind == farewell && e.Done <= t })
+}
+
+const theEnd = time.Duration(1<<63 - 1)
+
+// checkTenant reports the first breach of each rule.
+func (c *checker) checkTenant(s story) {
+	rules := []func(story) error{
+		c.checkAnswers, c.checkWrites, c.checkPresence, c.checkRefusals, c.checkOnlyCopy, c.checkDeletions,
+	}
+	for _, rule := range rules {
+		if err := rule(s); err != nil {
+			c.violations = append(c.violations, fmt.Sprintf("%s: %v", s.id, err))
+		}
+	}
+}
+
+// checkAnswers looks for another tenant's row in what the clients were shown.
+func (c *checker) checkAnswers(s story) error {
+	for _, e := range s.entries {
+		shown := strings.Fields(e.Body)
+		switch {
+		case e.acknowledged() && e.Kind == write:
+			shown = shown[1:] // the first is where it went
+		case e.acknowledged() && e.Kind == read:
+		default:
+			continue
+		}
+		for _, token := range shown {
+			if ownerOf(token) != s.id {
+				return fmt.Errorf("%s: at %s its client was shown %s", wrongTenant, e.Done, token)
+			}
 		}
 	}
 	return nil
+}
+
+// checkWrites accounts for each acknowledged write: at the end, or else when the run chose to delete the tenant.
+func (c *checker) checkWrites(s story) error {
+	var held []string
+	for _, r := range c.final.rows {
+		if r.ID == s.id {
+			held = c.final.copyOf(r).Tokens
+		}
+	}
+	until := theEnd
+	if last, deleted := s.first(func(e entry) bool { return e.Kind == farewell }); deleted {
+		held = strings.Fields(last.Body)
+		until = last.Sent
+	}
+	held = slices.Sorted(slices.Values(held))
+	var missing []entry
+	for _, e := range s.entries {
+		_, present := slices.BinarySearch(held, e.Token)
+		switch {
+		case e.Kind != write || !e.acknowledged() || e.Done > until || present:
+		case c.lostWrites[e.Token]:
+			c.lost++
+		case c.keptWrites[e.Token]:
+			c.onlyKept++
+		default:
+			missing = append(missing, e)
+		}
+	}
+	if len(missing) == 0 {
+		return nil
+	}
+	first := missing[0]
+	return fmt.Errorf("%d acknowledged writes are lost, and not by PostgreSQL; the first is %s, made at %s in %s",
+		len(missing), first.Token, first.Done, strings.Fields(first.Body)[0])
+}
+
+// checkPresence lets a tenant be unknown only if it was deleted, or the registry lost its sign-up with its data.
+func (c *checker) checkPresence(s story) error {
+	mayBeUnknown := func(e entry) bool {
+		forgotten := c.lostCopyBy(s, e.Done, func(lost lostCopy) bool { return lost.Forgotten })
+		return forgotten || s.doomedBy(e.Done) || !s.existedBy(e.Sent)
+	}
+	for _, e := range s.entries {
+		if e.Kind != write || e.Status/100 != 4 {
+			continue
+		}
+		if e.Status != http.StatusNotFound || !mayBeUnknown(e) {
+			return fmt.Errorf("at %s a client was refused with %d: %s", e.Done, e.Status, strings.TrimSpace(e.Body))
+		}
+	}
+	if !c.final.has(s.id) && !mayBeUnknown(entry{Sent: theEnd, Done: theEnd}) {
+		return errors.New("it is not in the registry")
+	}
+	return nil
+}
+
+// lostCopyBy reports whether PostgreSQL had by then lost a live copy of the tenant that matches.
+func (c *checker) lostCopyBy(s story, t time.Duration, matches func(lostCopy) bool) bool {
+	return slices.ContainsFunc(c.setbacks, func(e entry) bool {
+		return e.Sent <= t && slices.ContainsFunc(e.Loss.Copies, func(lost lostCopy) bool {
+			return lost.Tenant == s.id && matches(lost)
+		})
+	})
+}
+
+// checkRefusals lets a tenant need an operator only if PostgreSQL lost its live copy.
+func (c *checker) checkRefusals(s story) error {
+	var lastVisit time.Duration
+	for _, e := range s.entries {
+		if e.Kind != refusal {
+			continue
+		}
+		sinceLastVisit := func(lost lostCopy) bool {
+			return !c.lostCopyBy(s, lastVisit, func(earlier lostCopy) bool { return earlier == lost })
+		}
+		if !c.lostCopyBy(s, e.Done, sinceLastVisit) {
+			return fmt.Errorf("its live copy is lost, and not by PostgreSQL; at %s status said: %s", e.Done, e.Body)
+		}
+		lastVisit = e.Done
+	}
+	for _, r := range c.final.rows {
+		if r.ID == s.id && c.final.isRefused(r) {
+			return fmt.Errorf("it is still refused: %s", c.final.status.troubleOf(s.id))
+		}
+	}
+	return nil
+}
+
+// checkOnlyCopy makes sure that a tenant of which PostgreSQL has left nothing is never served again.
+func (c *checker) checkOnlyCopy(s story) error {
+	for _, back := range c.setbacks {
+		i := slices.IndexFunc(back.Loss.Copies, func(lost lostCopy) bool {
+			return lost.Tenant == s.id && lost.Only && !lost.Forgotten
+		})
+		if i < 0 || !s.existedBy(back.Sent) {
+			continue
+		}
+		served, found := s.first(func(e entry) bool { return isServed(e) && e.Sent > back.Sent })
+		if found {
+			return fmt.Errorf("its only copy, %s, was lost at %s, and at %s it was served empty",
+				back.Loss.Copies[i].Label, back.Sent, served.Done)
+		}
+	}
+	return nil
+}
+
+func isServed(e entry) bool { return e.acknowledged() && (e.Kind == write || e.Kind == read) }
+
+// checkDeletions lets a deleted tenant come back only if the registry's server lost the deletion.
+func (c *checker) checkDeletions(s story) error {
+	for _, deleted := range s.entries {
+		if deleted.Kind != deletion || !deleted.acknowledged() {
+			continue
+		}
+		standsUntil := c.whenLost(deleted)
+		back, found := s.first(func(e entry) bool {
+			alive := isServed(e) || e.Kind == survival
+			return alive && e.Sent > deleted.Done && e.Done < standsUntil
+		})
+		if found {
+			return fmt.Errorf("it was deleted at %s, and was back at %s", deleted.Done, back.Done)
+		}
+		if standsUntil == theEnd && c.final.has(s.id) {
+			return fmt.Errorf("it was deleted at %s, and is back in the registry", deleted.Done)
+		}
+	}
+	return nil
+}
+
+// whenLost returns when the registry's server lost a deletion, or theEnd.
+func (c *checker) whenLost(deleted entry) time.Duration {
+	for _, back := range c.setbacks {
+		if back.Sent > deleted.Sent && slices.Contains(back.Loss.Deletions, deletionKey(deleted.Tenant)) {
+			return back.Sent
+		}
+	}
+	return theEnd
 }

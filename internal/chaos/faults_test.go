@@ -2,14 +2,15 @@ package chaos
 
 import (
 	"context"
-	"net/http"
 	"time"
 
 	"github.com/tenantmig/tenantmig/internal/pgtest"
 )
 
-// faults returns each kind of fault, as a function of the instance that it strikes.
-func (w *world) faults() map[string]func(i int) {
+// quickFaults returns each kind of fault that needs no copy of a server, as a function of the instance that it strikes.
+func (w *world) quickFaults() map[string]func(i int) {
+	toRegistry := func(i int) *pgtest.Proxy { return w.home.primaryHost()[i] }
+	startMove := func(i int) { w.pending.Go(w.moveOne(i, w.eitherServer())) }
 	return map[string]func(int){
 		"kill": w.replace,
 		"sigterm": func(i int) {
@@ -22,31 +23,23 @@ func (w *world) faults() map[string]func(i int) {
 			p.Freeze()
 			w.after(w.span(freezeTimeout/4, 2*freezeTimeout), p.Thaw)
 		},
-		"silent sessions":    func(i int) { w.proxies[i].Silence("tenantmig session") },
-		"silent connections": func(i int) { w.proxies[i].Silence("") },
-		"lost commit reply":  func(i int) { w.proxies[i].LoseReplyTo("tenant_advance") },
-		"terminate backends": func(i int) {
-			w.dbs[i%2].Exec("SELECT pg_terminate_backend(pid) FROM pg_stat_activity "+
+		"silent sessions":    func(i int) { toRegistry(i).Silence("tenantmig session") },
+		"silent connections": func(i int) { toRegistry(i).Silence("") },
+		"lost commit reply":  func(i int) { toRegistry(i).LoseReplyTo("tenant_advance") },
+		"terminate backends": func(int) {
+			w.eitherServer().db.Exec("SELECT pg_terminate_backend(pid) FROM pg_stat_activity "+
 				"WHERE application_name LIKE 'tenantmig%' AND pid % 2 = $1", w.random.IntN(2))
 		},
-		"restart": func(i int) { must(0, w.servers[i%2].Restart()) },
-		"long query": func(int) {
-			schema := pgtest.Value[string](w.dbs[0],
-				"SELECT schema_name FROM global.tenant WHERE server = 'default' ORDER BY schema_version, id LIMIT 1")
-			w.pending.Go(func() {
-				// It may itself be hit by a restart or a move.
-				_, _ = w.dbs[0].Pool.Exec(context.Background(),
-					"SELECT pg_sleep(2), (SELECT count(*) FROM "+schema+".writes)")
-			})
-		},
-		"move": func(i int) { w.move(i) },
+		"restart":    func(int) { must(0, w.eitherServer().pg.Restart()) },
+		"long query": func(int) { w.startLongQuery() },
+		"move":       startMove,
 		"killed move": func(i int) {
-			w.move(i)
+			startMove(i)
 			time.Sleep(w.span(20*time.Millisecond, 500*time.Millisecond))
 			w.replace(i)
 		},
 		"frozen mover": func(i int) {
-			w.move(i)
+			startMove(i)
 			time.Sleep(w.span(20*time.Millisecond, 500*time.Millisecond))
 			p := w.processes[i].Load()
 			p.Freeze()
@@ -62,20 +55,12 @@ func (w *world) after(d time.Duration, f func()) {
 	})
 }
 
-// move has an instance bring a tenant up to date, and then move it.
-func (w *world) move(i int) {
-	p := w.processes[i].Load()
-	tenant := tenantID(w.random.IntN(*tenants))
-	places := []string{
-		"server=far&isolation=schema", "server=default&isolation=schema", "server=far", "server=default",
-	}
-	where := places[w.random.IntN(len(places))]
+func (w *world) startLongQuery() {
+	db := w.home.db
+	schema := pgtest.Value[string](db, `SELECT schema_name FROM global.tenant
+		WHERE server = 'default' AND database = '' AND status = 'active' ORDER BY schema_version, id LIMIT 1`)
 	w.pending.Go(func() {
-		ctx, cancel := context.WithTimeout(context.Background(), 20*time.Second)
-		defer cancel()
-		p.Call(ctx, tenant, "/version")
-		if status, _ := p.Call(ctx, "", "/move?id="+tenant+"&"+where); status == http.StatusOK {
-			w.moved.Add(1)
-		}
+		// It may itself be hit by a restart or a move.
+		_, _ = db.Pool.Exec(context.Background(), "SELECT pg_sleep(2), (SELECT count(*) FROM "+schema+".writes)")
 	})
 }
