@@ -33,7 +33,7 @@ lint:
 chaos: ## FAULTS faults from SEED
 	go test -count=1 -timeout 0 -v ./internal/chaos -faults $(FAULTS) -seed $(SEED)
 
-chaos-unguarded: ## show that the chaos checker fails without the lock and the guard
+chaos-unguarded: ## show that the chaos checker fails without the lock, and without the ownership check
 	scripts/chaos-unguarded
 
 bench: ## every benchmark, or those whose names match ONLY

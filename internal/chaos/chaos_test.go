@@ -48,6 +48,7 @@ func TestChaos(t *testing.T) {
 		t.Skip("needs PostgreSQL")
 	}
 	w := newWorld(t)
+	w.writeToEveryTenant()
 	stopTraffic := w.startTraffic()
 	injected := w.injectFaults()
 	stopTraffic()

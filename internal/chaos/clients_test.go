@@ -140,7 +140,7 @@ func (w *world) delete(i int, id string) (done bool) {
 	return w.send(i, entry{Kind: deletion, Tenant: id, Request: "/delete?id=" + id}).acknowledged()
 }
 
-// writeToEveryTenant shows that each instance serves them all, once the faults are over.
+// writeToEveryTenant shows that each instance serves them all.
 func (w *world) writeToEveryTenant() {
 	deadline := time.Now().Add(*patience)
 	for _, id := range w.roster.all() {

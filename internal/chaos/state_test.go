@@ -133,8 +133,8 @@ func (s state) checkRow(r registered) error {
 		return nil
 	case r.Status != "active" && r.Status != "spare":
 		return fmt.Errorf("is left as: %s %s", r.Status, r.Trouble)
-	case r.Status == "active" && c.Exists() && !slices.Equal(c.Applied, c.History):
-		return notOnce(c)
+	case hasRepeats(c.Applied):
+		return fmt.Errorf("a file ran twice: its data says %v", c.Applied)
 	case r.Trouble != "":
 		return fmt.Errorf("is left as: %s", r.Trouble)
 	case r.Status == "active" && !s.hasLiveCopy(r):
@@ -142,7 +142,7 @@ func (s state) checkRow(r registered) error {
 	case r.Status == "spare" && !c.Mark.Is(owner.Spare):
 		return fmt.Errorf("is offered as a spare, but its schema is missing or says %q", c.Comment)
 	case !slices.Equal(c.Applied, s.files) || !slices.Equal(c.History, s.files):
-		return notOnce(c)
+		return fmt.Errorf("not every file ran exactly once: its data says %v, and its history %v", c.Applied, c.History)
 	case !slices.Equal(r.Set, c.History) || r.Version != slices.Max(c.History):
 		return fmt.Errorf("the registry says %d %v, and the history %v", r.Version, r.Set, c.History)
 	case c.InvalidIndexes > 0:
@@ -151,9 +151,7 @@ func (s state) checkRow(r registered) error {
 	return nil
 }
 
-func notOnce(c dataCopy) error {
-	return fmt.Errorf("not every file ran exactly once: its data says %v, and its history %v", c.Applied, c.History)
-}
+func hasRepeats(sorted []int64) bool { return len(slices.Compact(slices.Clone(sorted))) < len(sorted) }
 
 // misplaced describes a row of each copy that holds another tenant's than its mark says, or one twice.
 func misplaced(copies []dataCopy) []string {
