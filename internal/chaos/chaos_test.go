@@ -24,7 +24,7 @@ var (
 
 const (
 	// quickRepeats is how often each quick fault comes for each failover, switchover or restore of one kind.
-	quickRepeats = 9
+	quickRepeats = 12
 	// visitEvery is the number of faults after which the operator looks at the fleet.
 	visitEvery = 64
 	// plannedReleases is the most that a run makes outside failovers and restores.
@@ -94,7 +94,7 @@ func (w *world) injectFaults() map[string]int {
 		all[name](w.anyInstance())
 		w.log.add(entry{Kind: fault, Body: name, Sent: began})
 		injected[name]++
-		time.Sleep(w.span(100*time.Millisecond, 500*time.Millisecond))
+		time.Sleep(w.span(50*time.Millisecond, 300*time.Millisecond))
 	}
 	return injected
 }

@@ -145,13 +145,8 @@ func (w *world) writeToEveryTenant() {
 	deadline := time.Now().Add(*patience)
 	for _, id := range w.roster.all() {
 		for i := range instances {
-			for w.write(i, id) != http.StatusOK {
-				if time.Now().After(deadline) {
-					w.t.Errorf("instance %d does not serve %s", i, id)
-					break
-				}
-				time.Sleep(100 * time.Millisecond)
-			}
+			what := fmt.Sprintf("write to %s through instance %d", id, i)
+			w.insist(what, deadline, func() bool { return w.write(i, id) == http.StatusOK })
 		}
 	}
 }

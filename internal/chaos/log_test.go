@@ -33,6 +33,7 @@ const (
 	// survival is a tenant that is in the registry after the run has tried to delete it.
 	survival kind = "survival"
 	repair   kind = "repair"
+	visit    kind = "visit"
 )
 
 // entry is a line of the clients' log. Its times count from the start of the run.

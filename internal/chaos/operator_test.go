@@ -47,12 +47,19 @@ func (w *world) visit() {
 	// A tenant whose schema is gone can be deleted only after a repair.
 	remove = slices.DeleteFunc(remove, func(id string) bool { return w.delete(w.newest, id) })
 	if len(use) > 0 || len(remove) > 0 {
-		w.insist(fmt.Sprint("repair, using ", use), func() bool { return w.repair(use) })
+		w.repairAndDelete(use, remove)
+	}
+	w.log.add(entry{Kind: visit, Sent: began})
+}
+
+func (w *world) repairAndDelete(use, remove []string) {
+	deadline := time.Now().Add(*patience)
+	if !w.insist(fmt.Sprint("repair, using ", use), deadline, func() bool { return w.repair(use) }) {
+		return
 	}
 	for _, id := range remove {
-		w.insist("delete "+id, func() bool { return w.delete(w.newest, id) || !w.isRegistered(id) })
+		w.insist("delete "+id, deadline, func() bool { return w.delete(w.newest, id) || !w.isRegistered(id) })
 	}
-	w.log.add(entry{Kind: fault, Body: "none: the operator's visit", Sent: began})
 }
 
 // bestCopyOf returns the label of a tenant's fullest copy that status names, or "".
@@ -81,15 +88,16 @@ func (w *world) isRegistered(id string) bool {
 	return err != nil || s.has(id)
 }
 
-func (w *world) insist(what string, try func() (done bool)) {
-	deadline := time.Now().Add(*patience)
+// insist fails the test unless try succeeds by the deadline.
+func (w *world) insist(what string, deadline time.Time, try func() (done bool)) (done bool) {
 	for !try() {
 		if time.Now().After(deadline) {
-			w.t.Errorf("the operator could not %s", what)
-			return
+			w.t.Errorf("at %s, the run could not %s", w.log.now().Round(time.Second), what)
+			return false
 		}
-		time.Sleep(500 * time.Millisecond)
+		time.Sleep(200 * time.Millisecond)
 	}
+	return true
 }
 
 // settle gives the instances time to finish, unaided, and reports what they did not.
