@@ -190,18 +190,22 @@ func (c *checker) lostCopyBy(s story, t time.Duration, matches func(lostCopy) bo
 
 // checkRefusals lets a tenant need an operator only if PostgreSQL lost its live copy.
 func (c *checker) checkRefusals(s story) error {
-	var lastVisit time.Duration
+	// A loss excuses refusals until the tenant has been refused and then served again.
+	var refusedAt, mendedAt time.Duration
+	unmended := func(lost lostCopy) bool {
+		return !c.lostCopyBy(s, mendedAt, func(earlier lostCopy) bool { return earlier == lost })
+	}
 	for _, e := range s.entries {
+		if isServed(e) {
+			mendedAt = refusedAt
+		}
 		if e.Kind != refusal {
 			continue
 		}
-		sinceLastVisit := func(lost lostCopy) bool {
-			return !c.lostCopyBy(s, lastVisit, func(earlier lostCopy) bool { return earlier == lost })
-		}
-		if !c.lostCopyBy(s, e.Done, sinceLastVisit) {
+		if !c.lostCopyBy(s, e.Done, unmended) {
 			return fmt.Errorf("its live copy is lost, and not by PostgreSQL; at %s status said: %s", e.Done, e.Body)
 		}
-		lastVisit = e.Done
+		refusedAt = e.Done
 	}
 	for _, r := range c.final.rows {
 		if r.ID == s.id && c.final.isRefused(r) {
