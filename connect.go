@@ -92,7 +92,7 @@ func (r *runner) connect(
 // OpenSession connects to the row's database, and creates a dedicated one that is yet to be built.
 func (r *runner) OpenSession(ctx context.Context, row *registry.Row) (*engine.Session, error) {
 	session, err := r.engine.Open(ctx, row.Place)
-	databaseMissing := row.Database != "" && sqlstate.Is(err, sqlstate.InvalidCatalogName)
+	databaseMissing := row.Database != "" && sqlstate.NoDatabase(err)
 	if !databaseMissing {
 		if err = r.owners.CheckDatabase(ctx, row, err); owner.IsMismatch(err) {
 			return nil, r.failUnclaimed(ctx, row, err)

@@ -44,7 +44,7 @@ func lossBetween(before, after census, elsewhere []dataCopy) *loss {
 				l.Writes = append(l.Writes, token)
 			}
 		}
-		if c.Mark.Is(owner.Live) && !after.hasLive(c) {
+		if c.Mark.Is(owner.Live) && !after.stillHas(c) {
 			l.Copies = append(l.Copies, describeLost(c, after, elsewhere))
 		}
 	}
@@ -56,9 +56,12 @@ func lossBetween(before, after census, elsewhere []dataCopy) *loss {
 	return l
 }
 
-func (c census) hasLive(was dataCopy) bool {
+// stillHas reports whether a live copy is there, less its latest writes. A spare that
+// the registry still knows as the tenant's has only lost them all, and its new mark.
+func (c census) stillHas(was dataCopy) bool {
 	return slices.ContainsFunc(c.copies, func(is dataCopy) bool {
-		return is.Name() == was.Name() && is.Mark.Is(owner.Live)
+		spareAgain := is.Mark.Is(owner.Spare) && was.Server != homeName
+		return is.Name() == was.Name() && (is.Mark.Is(owner.Live) || spareAgain)
 	})
 }
 

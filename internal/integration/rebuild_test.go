@@ -309,3 +309,23 @@ func TestADedicatedDatabaseThatItsOwnerRestoredIsMended(t *testing.T) {
 	equal(t, fmt.Sprint(f.repair(f.connect(history(1)), tenantmig.RepairOptions{}).Mended), "[acme]")
 	equal(t, f.tokens(f.open(history(1)), "acme"), "acme")
 }
+
+func TestAClosedOrHalfDroppedDatabaseHoldsUpNoRecovery(t *testing.T) {
+	f, _, servers := twoServers(t)
+	m := f.open(history(1), servers)
+	closed := f.signUp(m, "closed", homeDatabase, "closed").Database
+	half := f.signUp(m, "half", homeDatabase, "half").Database
+	f.signUp(m, "acme", homeSchema, "acme")
+	f.ok(m.Close())
+	f.Exec("DELETE FROM global.tenant WHERE id = 'acme'")
+	f.Exec("UPDATE global.tenant SET status = 'deleting' WHERE id = 'half'")
+	f.Admin("ALTER DATABASE " + closed + " ALLOW_CONNECTIONS false")
+	f.Admin("UPDATE pg_database SET datconnlimit = -2 WHERE datname = '" + half + "'") // as DROP DATABASE does first
+
+	tool := f.connect(history(1), servers)
+	equal(t, found(must(tool.Fleet().Repair(f.ctx))), "acme")
+	f.ok(tool.Tenants().Delete(f.ctx, "half"))
+	equal(t, hasData(f.DB, half), false)
+	f.Admin("ALTER DATABASE " + closed + " ALLOW_CONNECTIONS true")
+	f.awaitTokens(f.open(history(1), servers), "closed", "closed")
+}

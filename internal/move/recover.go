@@ -139,7 +139,7 @@ func (m *Mover) withSide(
 		}
 		return f(session, found)
 	})
-	if !entered && side.Database != "" && sqlstate.Is(err, sqlstate.InvalidCatalogName) {
+	if !entered && side.Database != "" && sqlstate.NoDatabase(err) {
 		return f(nil, owner.Copy{})
 	}
 	return err

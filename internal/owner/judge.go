@@ -105,7 +105,7 @@ func (id Identity) Judge(row *registry.Row, c Copy) (outdated bool, err error) {
 	case row.Status == registry.Spare || row.Status == registry.Staging:
 		return false, mismatchf("%s is in use by %s", describe(c), tenantName(m.Tenant))
 	case m.State == Spare:
-		return true, nil // an older build has handed it out
+		return true, nil // an older build has handed it out, or its server has lost the new mark
 	case m.Tenant != row.ID:
 		return false, mismatchf("%s holds the data of %s; `tenantmig delete` removes this tenant and leaves that data",
 			describe(c), tenantName(m.Tenant))

@@ -214,7 +214,7 @@ func (k *Keeper) explainConnection(ctx context.Context, row *registry.Row, err e
 	switch {
 	case !connecting || row.Database == "":
 		return err
-	case sqlstate.Is(err, sqlstate.InvalidCatalogName):
+	case sqlstate.NoDatabase(err):
 		return nil
 	case sqlstate.Is(err, sqlstate.InsufficientPrivilege):
 		if c, _ := k.FindDatabase(ctx, row); c.Exists() {

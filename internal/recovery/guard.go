@@ -134,7 +134,9 @@ func (g *Guard) getReady(ctx context.Context) error {
 				return err
 			}
 		}
-		if !result.unfinished || time.Since(start) > answerWithin {
+		// A server whose connections were just cut counts as down until its next health check.
+		mayAnswer := !result.empty && len(result.searched) < len(g.Cluster.Names()) && time.Since(start) < answerWithin/2
+		if !result.unfinished && !mayAnswer || time.Since(start) > answerWithin {
 			return g.Registry.SetLocated(ctx, origin.Incarnation)
 		}
 		if err := task.Sleep(ctx, 50*time.Millisecond); err != nil {

@@ -154,7 +154,12 @@ func (g *Guard) enterDatabases(
 		case sqlstate.Is(err, sqlstate.InvalidCatalogName):
 		case err != nil && row == nil && c.Mark == nil:
 			// It is of a fleet that has no marks, and shuts us out.
-		case err != nil && !engine.Transient(err) || sqlstate.Is(err, sqlstate.InsufficientPrivilege):
+		case err != nil && !engine.Transient(err),
+			sqlstate.Is(err, sqlstate.InsufficientPrivilege, sqlstate.NotInPrerequisiteState):
+			// It is closed, or half dropped. That must not end the search of its server.
+			if row != nil {
+				c.Schema = row.Schema
+			}
 			all = append(all, c)
 		case err != nil:
 			return nil, err

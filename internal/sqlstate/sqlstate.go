@@ -4,6 +4,7 @@ package sqlstate
 import (
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
 )
@@ -35,6 +36,7 @@ const (
 	UndefinedTable                  Code = "42P01"
 	DuplicateDatabase               Code = "42P04"
 	ConfigurationLimitExceeded      Code = "53400"
+	NotInPrerequisiteState          Code = "55000"
 	ObjectInUse                     Code = "55006"
 	LockNotAvailable                Code = "55P03"
 	UnsafeNewEnumValueUsage         Code = "55P04"
@@ -78,3 +80,11 @@ func Of(err error) Code {
 
 // Is reports whether err holds a server's error with one of the codes.
 func Is(err error, codes ...Code) bool { return slices.Contains(codes, Of(err)) }
+
+// NoDatabase reports a failure to connect to a database that is gone, or whose DROP was cut off.
+// A database that is only closed has the same code as the latter, but not its hint.
+func NoDatabase(err error) bool {
+	pgErr, ok := errors.AsType[*pgconn.PgError](err)
+	halfDropped := ok && Is(err, NotInPrerequisiteState) && strings.Contains(pgErr.Hint, "DROP DATABASE")
+	return halfDropped || Is(err, InvalidCatalogName)
+}
