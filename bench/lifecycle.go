@@ -9,7 +9,18 @@ import (
 	"github.com/tenantmig/tenantmig"
 )
 
-// registry uses rows without schemas, as nothing here looks at a schema.
+// markedSchemasSQL gives each row a schema that has a mark like the model's, and no table.
+const markedSchemasSQL = `DO $$ DECLARE t record; n int := 0; BEGIN
+	FOR t IN SELECT c.schema_name, replace(replace(obj_description(m.schema_name::regnamespace, 'pg_namespace'),
+			m.schema_name, c.schema_name), '"model"', to_json(c.id)::text) AS mark
+		FROM global.tenant c, global.tenant m WHERE m.id = 'model' AND c.id <> m.id
+	LOOP
+		EXECUTE format('CREATE SCHEMA %1$I; COMMENT ON SCHEMA %1$I IS %2$L', t.schema_name, t.mark);
+		n := n + 1;
+		IF n % 1000 = 0 THEN COMMIT; END IF;
+	END LOOP; END $$`
+
+// registry uses schemas without tables, as nothing here queries a tenant.
 func (b *bench) registry() {
 	files, _ := baseHistory()
 	withRows := func(n int) tenantmig.Config {
@@ -22,6 +33,7 @@ func (b *bench) registry() {
 			SELECT md5(i::text)::uuid, 'tenant_' || md5(i::text) || '_123456789012', schema_version, NULL, set_id
 			FROM global.tenant, generate_series(2, %d) i;
 			ANALYZE global.tenant`, n))
+		exec(config.DatabaseURL, markedSchemasSQL)
 		return config
 	}
 	large, small := withRows(50_000), withRows(100)

@@ -23,6 +23,7 @@ const (
 	// watchEvery is how often an instance asks whether that is due, and retryEvery how often while a server is away.
 	watchEvery = time.Minute
 	retryEvery = 2 * time.Second
+	leastPause = 250 * time.Millisecond
 )
 
 // Start sweeps from now on, whenever a server has changed or a row is suspect.
@@ -32,6 +33,7 @@ func (g *Guard) Start() {
 }
 
 func (g *Guard) watch(ctx context.Context) {
+	_ = task.Sleep(ctx, leastPause) // a command that ends at once has no use for it
 	for ctx.Err() == nil {
 		woken, start := g.wake.Next(), time.Now()
 		complete, err := g.sweep(ctx)
@@ -43,7 +45,7 @@ func (g *Guard) watch(ctx context.Context) {
 			wait = retryEvery
 		}
 		// However often it is woken, it works for a fifth of the time at most.
-		_ = task.Sleep(ctx, max(250*time.Millisecond, 4*min(time.Since(start), 15*time.Second)))
+		_ = task.Sleep(ctx, max(leastPause, 4*min(time.Since(start), 15*time.Second)))
 		_ = task.SleepOrWake(ctx, task.Jitter(wait, wait/4), woken)
 	}
 }

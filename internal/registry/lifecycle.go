@@ -88,7 +88,8 @@ func (r *Registry) TakeSpare(
 					ORDER BY schema_version DESC LIMIT 1 FOR UPDATE SKIP LOCKED)
 				AND NOT EXISTS (SELECT FROM @.tenant WHERE id = $1)
 				AND set_config('tenantmig.marks', 'on', true) = 'on'
-			RETURNING `+rowColumns, row.ID, row.Plan, row.Wave, row.Role != "", servers)
+			RETURNING `+rowColumns,
+			pgx.QueryExecModeCacheStatement, row.ID, row.Plan, row.Wave, row.Role != "", servers)
 		if err != nil {
 			return err
 		}

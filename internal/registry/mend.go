@@ -164,20 +164,22 @@ func (r *Registry) ConfirmDrop(ctx context.Context, row *Row) error {
 // StoreSetsAgain puts back the sets that this process knows, which a failover may have taken from the registry.
 func (r *Registry) StoreSetsAgain(ctx context.Context) error {
 	r.mu.Lock()
-	sets := slices.Collect(maps.Values(r.sets))
+	sets := maps.Clone(r.sets)
 	clear(r.stored)
 	r.mu.Unlock()
-	used, err := list(ctx, r, r.pool, pgx.RowTo[int64], `SELECT id FROM (
-			SELECT set_id FROM @.tenant UNION SELECT set_id FROM @.tenant_instance) used (id)
-		WHERE id IS NOT NULL AND NOT EXISTS (SELECT FROM @.tenant_set s WHERE s.id = used.id)`)
+	if len(sets) == 0 {
+		return nil
+	}
+	lost, err := list(ctx, r, r.pool, pgx.RowTo[int64], `SELECT id FROM unnest($1::bigint[]) known (id)
+		WHERE NOT EXISTS (SELECT FROM @.tenant_set s WHERE s.id = known.id)
+			AND (EXISTS (SELECT FROM @.tenant WHERE set_id = known.id)
+				OR EXISTS (SELECT FROM @.tenant_instance WHERE set_id = known.id))`,
+		slices.Collect(maps.Keys(sets)))
 	if err != nil {
 		return err
 	}
-	for _, set := range sets {
-		if !slices.Contains(used, set.ID()) {
-			continue
-		}
-		if err := r.Store(ctx, set); err != nil {
+	for _, id := range lost {
+		if err := r.Store(ctx, sets[id]); err != nil {
 			return err
 		}
 	}

@@ -106,7 +106,7 @@ func (r *Registry) AbsenceOf(ctx context.Context, id string) (Absence, error) {
 	return one(ctx, r, r.pool, pgx.RowToStructByPos[Absence], `SELECT
 		NOT EXISTS (SELECT FROM @.tenant_server WHERE name = $1 AND located = `+incarnationSQL+`),
 		coalesce((SELECT min(reason) FROM @.tenant_notice WHERE name = $2 AND expires IS NULL), '')`,
-		cluster.HomeServer, id)
+		pgx.QueryExecModeCacheStatement, cluster.HomeServer, id)
 }
 
 // SetChecked records that a server's tenants were checked.
