@@ -201,7 +201,9 @@ func TestARestoredSchemaIsMigratedAgain(t *testing.T) {
 	f.replaceSchema(schema, dump)
 
 	equal(t, fmt.Sprint(f.repair(f.connect(history(2), servers), tenantmig.RepairOptions{}).Mended), "[acme]")
-	f.eventually("the running instance to migrate it", func() bool { return get(m, "acme")+f.state("acme") == "200 22" })
+	f.eventually("the running instance to migrate it", func() bool {
+		return get(m, "acme") == "200 2" && f.state("acme") == "2"
+	})
 	f.at(2, "acme")
 }
 

@@ -69,7 +69,8 @@ func TestARenamedDatabaseTakesOneStep(t *testing.T) {
 	equal(t, get(m, "near")+", "+get(m, "away"), "200 1, 503 tenant_unavailable")
 	tool := f.connect(history(1), servers, renamed)
 	advice := f.advisedRehoming(tool)
-	f.fails(second(tool.Fleet().RepairWith(f.ctx, tenantmig.RepairOptions{Rehome: "0123456789ab"})), tenantmig.ErrRefused)
+	mistyped := tenantmig.RepairOptions{Rehome: "0123456789ab"}
+	f.fails(second(tool.Fleet().RepairWith(f.ctx, mistyped)), tenantmig.ErrRefused)
 	dry := f.repair(tool, tenantmig.RepairOptions{Rehome: advice.Rehome, DryRun: true})
 	equal(t, get(m, "away"), "503 tenant_unavailable")
 	equal(t, f.repair(tool, advice).Rehomed, dry.Rehomed)

@@ -74,7 +74,9 @@ func TestWhatASurveyCallsFor(t *testing.T) {
 		"staging's move":      {func(s scene) { s.add("far/b", "a").Home.Database = "staging" }, ""},
 		"a forgotten fence":   {scene.fence, "relocate default/" + schema.FencedName(newScene().rows[0])},
 		"a fence, while the target's server may be down": {func(s scene) { s.fence(); s.loseFar() }, "problem"},
-		"an earlier registry's tenant":                   {func(s scene) { s.rows, s.copies[0].Mark.Fleet = nil, "f0" }, "problem"},
+		"an earlier registry's tenant": {
+			func(s scene) { s.rows, s.copies[0].Mark.Fleet = nil, "f0" }, "problem",
+		},
 	} {
 		s := newScene()
 		c.change(s)

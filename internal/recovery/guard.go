@@ -135,7 +135,8 @@ func (g *Guard) getReady(ctx context.Context) error {
 			}
 		}
 		// A server whose connections were just cut counts as down until its next health check.
-		mayAnswer := !result.empty && len(result.searched) < len(g.Cluster.Names()) && time.Since(start) < answerWithin/2
+		missedOne := len(result.searched) < len(g.Cluster.Names())
+		mayAnswer := missedOne && !result.empty && time.Since(start) < answerWithin/2
 		if !result.unfinished && !mayAnswer || time.Since(start) > answerWithin {
 			return g.Registry.SetLocated(ctx, origin.Incarnation)
 		}

@@ -61,8 +61,8 @@ func (g *Guard) lookFor(ctx context.Context, r *rehoming, old owner.Owner) (sigh
 			return seen, err
 		}
 		if connected {
-			seen.connected[name] = fmt.Errorf("the data belongs to %s, and an instance of that is connected to server %q",
-				old, name)
+			seen.connected[name] = fmt.Errorf("the data belongs to %s, "+
+				"and an instance of that is connected to server %q", old, name)
 			seen.inUse = seen.connected[name]
 		}
 		if !open {
