@@ -169,3 +169,15 @@ func TestRolesThatARestoreLostAreNamedAndMadeAgain(t *testing.T) {
 	next := f.open(history(1).then("CREATE TABLE later (id serial);"), roles)
 	f.ok(f.execAs(next, "acme", "INSERT INTO later DEFAULT VALUES"))
 }
+
+func TestDriftNeedNotWaitForABackup(t *testing.T) {
+	t.Parallel()
+	f := fleetOn(t, pgtest.NewDumpable(t))
+	m := f.open(history(1).then("CREATE TABLE album (photo text);"))
+	f.create(m, "acme")
+	f.ok(f.execAs(m, "acme", "INSERT INTO album SELECT repeat('x', 1000) FROM generate_series(1, 2000)"))
+	_, finishDump := f.stalledDump(f.Name)
+	f.ok(second(m.Fleet().Drift(f.ctx, tenantmig.DriftOptions{})))
+	equal(t, f.text("SELECT count(*) FROM pg_namespace WHERE nspname LIKE 'tenantmig_scratch%'"), "0")
+	f.ok(second(finishDump()))
+}

@@ -206,3 +206,28 @@ func TestAdoptLeavesAnotherServicesTenantsAlone(t *testing.T) {
 func registryIn(schema string) option {
 	return func(c *tenantmig.Config) { c.RegistrySchema = schema }
 }
+
+func TestWithoutTheSystemIdentifierADatabaseIsKnownByItsName(t *testing.T) {
+	f, far, servers := twoServers(t)
+	wrong := pgtest.NewSecond(t)
+	for _, db := range []*pgtest.DB{f.DB, far, wrong} {
+		db.Admin("REVOKE EXECUTE ON FUNCTION pg_control_system() FROM PUBLIC")
+	}
+	m := f.open(history(1), servers)
+	f.signUp(m, "acme", homeSchema, "acme")
+	f.fails(second(f.connect(history(1), serverAt(wrong.URL)).Tenants().Move(f.ctx, "acme", farSchema)),
+		tenantmig.ErrRefused, far.Name)
+	f.ok(second(m.Tenants().Move(f.ctx, "acme", farSchema)))
+	equal(t, f.tokens(m, "acme"), "acme")
+}
+
+func TestASchemaThatAnotherRoleOwnsIsServedUnmarked(t *testing.T) {
+	f := newFleet(t)
+	m := f.open(history(1))
+	f.ok(second(f.stockGoose("theirs", history(1)).Up(f.ctx)))
+	f.Admin("ALTER SCHEMA theirs OWNER TO CURRENT_USER; GRANT ALL ON SCHEMA theirs TO " + f.Name)
+	equal(t, adopted(must(m.Tenants().Adopt(f.ctx, tenantmig.AdoptOptions{Schemas: "theirs"}))), "theirs@1")
+	equal(t, get(m, "theirs"), "200 1")
+	equal(t, get(f.open(history(2)), "theirs"), "200 2")
+	equal(t, f.text("SELECT obj_description('theirs'::regnamespace, 'pg_namespace')"), "")
+}

@@ -23,6 +23,8 @@ type Schema struct {
 	asked   atomic.Bool
 	// outside is what the last file wrote elsewhere.
 	outside []string
+	// olderBackup was running when the schema was made.
+	olderBackup *transfer.BackupError
 }
 
 // NewSchema makes an empty schema that has the given tracks.
@@ -38,6 +40,7 @@ func (s *Schema) create(ctx context.Context, tracks ...string) error {
 		statements = append(statements, engine.CreateHistory(s.Name, track)...)
 	}
 	return s.stage.with(ctx, func(session *engine.Session) (err error) {
+		s.olderBackup, _ = errors.AsType[*transfer.BackupError](transfer.CheckBackups(ctx, session, s.Name))
 		if _, err := session.Send(ctx, statements...); err != nil {
 			return err
 		}
@@ -47,7 +50,9 @@ func (s *Schema) create(ctx context.Context, tracks ...string) error {
 }
 
 func (s *Schema) drop(ctx context.Context) error {
-	return s.stage.with(ctx, func(session *engine.Session) error { return transfer.DropSchema(ctx, session, s.Name) })
+	return s.stage.with(ctx, func(session *engine.Session) error {
+		return transfer.DropScratch(ctx, session, s.Name, s.olderBackup)
+	})
 }
 
 func (s *Schema) upJob(f *source.File) engine.Job {

@@ -102,7 +102,7 @@ func (s *Stage) Close() error {
 		}
 		var errs []error
 		for _, schema := range s.schemas {
-			errs = append(errs, transfer.DropSchema(ctx, session, schema.Name))
+			errs = append(errs, transfer.DropScratch(ctx, session, schema.Name, schema.olderBackup))
 		}
 		return errors.Join(errs...)
 	})

@@ -2,6 +2,7 @@ package transfer
 
 import (
 	"context"
+	"errors"
 	"slices"
 
 	"github.com/tenantmig/tenantmig/internal/engine"
@@ -16,6 +17,24 @@ const dropBatch = 25
 
 // DropSchema drops a fenced schema a few relations at a time. It may return a BackupError, and can be run again.
 func DropSchema(ctx context.Context, s *engine.Session, schema string) error {
+	return dropInBatches(ctx, s, schema, func(statements ...sqltext.Statement) error {
+		return sendUnlessBackup(ctx, s, schema, statements...)
+	})
+}
+
+// DropScratch is DropSchema for one that was made while the backup older was running, which so does not have it.
+func DropScratch(ctx context.Context, s *engine.Session, schema string, older *BackupError) error {
+	running, ok := errors.AsType[*BackupError](CheckBackups(ctx, s, schema))
+	if !ok || older == nil || *running != *older {
+		return DropSchema(ctx, s, schema)
+	}
+	return dropInBatches(ctx, s, schema, func(statements ...sqltext.Statement) error {
+		_, err := s.Send(ctx, statements...)
+		return err
+	})
+}
+
+func dropInBatches(ctx context.Context, s *engine.Session, schema string, send func(...sqltext.Statement) error) error {
 	s.Discard() // it will have cached a great many catalog entries
 	// What depends on others goes first, so that no cascade grows large.
 	replies, err := s.Send(ctx, sqltext.Stmt(`
@@ -35,11 +54,11 @@ func DropSchema(ctx context.Context, s *engine.Session, schema string) error {
 	for batch := range slices.Chunk(replies[0], dropBatch) {
 		statements := []sqltext.Statement{sqltext.Stmt("SET client_min_messages = warning")}
 		statements = append(statements, statementsIn(batch, 0)...)
-		if err := sendUnlessBackup(ctx, s, schema, statements...); err != nil {
+		if err := send(statements...); err != nil {
 			return err
 		}
 	}
-	return sendUnlessBackup(ctx, s, schema, sqltext.Stmt("DROP SCHEMA IF EXISTS "+sqltext.Ident(schema)+" CASCADE"))
+	return send(sqltext.Stmt("DROP SCHEMA IF EXISTS " + sqltext.Ident(schema) + " CASCADE"))
 }
 
 // DropRole drops a tenant's role. A role that was granted something elsewhere is
