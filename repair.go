@@ -113,16 +113,20 @@ func appendNotices(all []Skipped, notices []registry.Notice) []Skipped {
 
 // note records how a row went. Of two reasons for one row it keeps the search's, which knows of other copies.
 func (r *repair) note(id string, mended bool, err error) {
+	if !mended && err == nil {
+		return
+	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if mended {
+	found := slices.ContainsFunc(r.done.Found, func(t Tenant) bool { return t.ID == id })
+	if mended && !found {
 		r.done.Mended = append(r.done.Mended, id)
 	}
 	if err == nil {
 		return
 	}
 	reported := slices.ContainsFunc(r.done.Problems, func(s Skipped) bool { return s.Name == id })
-	wouldBeFound := r.dryRun && slices.ContainsFunc(r.done.Found, func(t Tenant) bool { return t.ID == id })
+	wouldBeFound := r.dryRun && found
 	if !reported && !wouldBeFound {
 		r.done.Problems = append(r.done.Problems, Skipped{id, err.Error()})
 	}
