@@ -72,8 +72,11 @@ func (l advisoryLock) free() string {
 			AND database = (SELECT oid FROM pg_database WHERE datname = current_database()))`, uint64(l)>>32, uint32(l))
 }
 
-// take takes the lock, or returns errs.ErrBusy.
+// take takes the lock, or returns errs.ErrBusy. A lock on a host that is not the primary would keep nobody out.
 func (l advisoryLock) take(ctx context.Context, session *engine.Session) error {
+	if err := session.CheckPrimary(); err != nil {
+		return err
+	}
 	return busyUnless(ctx, session, l.try())
 }
 

@@ -101,8 +101,8 @@ func (r *runner) OpenSession(ctx context.Context, row *registry.Row) (*engine.Se
 	}
 	if !row.NeedsProvisioning() {
 		r.guard.Suspect(row.ID)
-		return nil, r.failUnclaimed(ctx, row, fmt.Errorf("database %q is missing; "+
-			"restore it and run `tenantmig repair`, or delete the tenant", row.Database))
+		return nil, r.failUnclaimed(ctx, row, &owner.Mismatch{Reason: fmt.Sprintf("database %q is missing; "+
+			"restore it and run `tenantmig repair`, or delete the tenant", row.Database)})
 	}
 	err = r.createDatabase(ctx, row)
 	switch {

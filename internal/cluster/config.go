@@ -92,6 +92,9 @@ func (s *Server) poolConfig(key poolKey) *pgxpool.Config {
 		s.configureSession(config)
 	}
 	preferWritable(config)
+	if pooled := key.kind == query && s.Pooled(); key.database != "" && !pooled {
+		s.followControl(config.ConnConfig)
+	}
 	s.watchConnections(config, key.kind)
 	if key.kind != control {
 		s.budget.charge(config)

@@ -63,6 +63,8 @@ type Conn struct {
 	pool   *pool
 	pooled *pgxpool.Conn
 	spent  bool
+	// dedicated is set if the database is not the one in the URL.
+	dedicated bool
 }
 
 // Query lends a connection for a tenant's queries. It may lead to a pooler.
@@ -76,7 +78,10 @@ func (c *Cluster) Session(ctx context.Context, place Place) (*Conn, error) {
 	conn, err := c.acquire(ctx, place, session)
 	if lacksClientCheck(err) {
 		c.servers[place.Server].noClientCheck.Store(true)
-		return c.acquire(ctx, place, session)
+		conn, err = c.acquire(ctx, place, session)
+	}
+	if place.Database != "" && sqlstate.NoDatabase(err) {
+		return nil, c.servers[place.Server].confirmMissing(ctx, place.Database, err)
 	}
 	return conn, err
 }
@@ -96,7 +101,7 @@ func (c *Cluster) acquire(ctx context.Context, place Place, k kind) (*Conn, erro
 	if err != nil {
 		return nil, err
 	}
-	conn := &Conn{Server: s, pool: p}
+	conn := &Conn{Server: s, pool: p, dedicated: place.Database != ""}
 	if k == query {
 		err = conn.acquirePooled(ctx)
 	} else {

@@ -2,16 +2,12 @@ package cluster
 
 import (
 	"context"
-	"crypto/tls"
-	"errors"
 	"fmt"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/tenantmig/tenantmig/internal/sqlstate"
@@ -61,6 +57,8 @@ type identity struct {
 	mu   sync.Mutex
 	last sight
 
+	// host is the network address that a control connection last reached.
+	host    atomic.Pointer[string]
 	address atomic.Pointer[known[Address]]
 	verdict atomic.Pointer[known[error]]
 	// verifying is held by the one caller that asks Hooks.Verify.
@@ -101,6 +99,9 @@ func (s *Server) look(ctx context.Context, conn *pgx.Conn, k kind) (seen sight, 
 			Scan(&seen.started, &seen.incarnation, &seen.readOnly)
 	} else {
 		err = conn.QueryRow(ctx, "SELECT "+startedSQL, pgx.QueryExecModeExec).Scan(&seen.started)
+	}
+	if err == nil && k == control {
+		s.identity.host.Store(new(conn.PgConn().Conn().RemoteAddr().String()))
 	}
 	if err == nil && s.identity.note(seen) {
 		s.Renew()
@@ -225,59 +226,4 @@ func (s *Server) ping(ctx context.Context) (readOnly bool, err error) {
 	}
 	seen, err := s.look(ctx, conn.Conn(), control)
 	return seen.readOnly, err
-}
-
-// preferWritable makes a URL with several hosts pass over those that are read-only,
-// unless it says otherwise itself. If all are, it takes any.
-func preferWritable(config *pgxpool.Config) {
-	first := config.ConnConfig
-	severalHosts := slices.ContainsFunc(first.Fallbacks, func(f *pgconn.FallbackConfig) bool {
-		return f.Host != first.Host || f.Port != first.Port
-	})
-	if !severalHosts || first.ValidateConnect != nil {
-		return
-	}
-	before := config.BeforeConnect
-	config.BeforeConnect = func(ctx context.Context, conn *pgx.ConnConfig) error {
-		conn.ValidateConnect = writableOrLast()
-		if before == nil {
-			return nil
-		}
-		return before(ctx, conn)
-	}
-}
-
-// writableOrLast judges the hosts of one attempt to connect. pgx comes back to one that it
-// passed over only when there is no other.
-func writableOrLast() pgconn.ValidateConnectFunc {
-	type route struct {
-		address string
-		tls     bool
-	}
-	passedOver := map[route]bool{}
-	return func(ctx context.Context, conn *pgconn.PgConn) error {
-		_, secure := conn.Conn().(*tls.Conn)
-		this := route{conn.Conn().RemoteAddr().String(), secure}
-		err := pgconn.ValidateConnectTargetSessionAttrsReadWrite(ctx, conn)
-		switch {
-		case !errors.Is(err, pgconn.ErrReadOnlyConnection):
-			return err
-		case passedOver[this]:
-			return nil
-		}
-		passedOver[this] = true
-		return lastResort{err}
-	}
-}
-
-// lastResort is the error of a host that pgx is to use only if it finds no better.
-type lastResort struct{ error }
-
-// As makes it the error by which pgx knows such a host, and which has no public constructor.
-func (lastResort) As(target any) bool {
-	notPreferred, ok := target.(**pgconn.NotPreferredError)
-	if ok {
-		*notPreferred = &pgconn.NotPreferredError{}
-	}
-	return ok
 }

@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -239,12 +240,12 @@ func TestTheReleasedBuildLeavesNoMarkThatMisleads(t *testing.T) {
 	f.run(m)
 	f.awaitSpares(2, 1)
 	f.ok(m.Close())
-	spare := f.text("SELECT schema_name FROM global.tenant WHERE status = 'spare' AND server = 'far'")
+	free := f.text("SELECT string_agg(schema_name, ' ') FROM global.tenant WHERE status = 'spare' AND server = 'far'")
 	released := buildRelease(f, far.URL)
 
 	released.command(history(1), "create", "globex", "--server=far")
-	if spare == "" || f.schema("globex") == spare {
-		t.Fatalf("the released build took the spare %q, whose mark says that it is free", spare)
+	if free == "" || strings.Contains(free, f.schema("globex")) {
+		t.Fatalf("the released build took one of the spares %q, whose marks say that they are free", free)
 	}
 	released.command(history(1), "move", "acme", "--server=far", "--isolation=schema", "--keep-source")
 	f.repair(f.connect(history(1), servers), tenantmig.RepairOptions{})

@@ -23,6 +23,8 @@ type Sight struct {
 	HistoryErr error
 	// RoleMissing is set if queries could not use the row's role there.
 	RoleMissing bool
+	// Doubt is set if the host is not the primary. Then the registry is not to be changed by this.
+	Doubt error
 }
 
 // roleSQL tells whether the role $2 exists, is ours to switch to, and may use the schema $1. A
@@ -80,6 +82,7 @@ func inspectOn(ctx context.Context, session *engine.Session, row *registry.Row) 
 	if len(replies) < first || engine.Transient(err) {
 		return seen, err
 	}
+	seen.Doubt = session.CheckPrimary()
 	seen.Copy = Parse(row.Place, row.Schema, replies[0])
 	seen.RoleMissing = row.Role != "" && len(replies[2]) == 0
 	if err == nil {

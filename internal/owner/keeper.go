@@ -178,6 +178,9 @@ func SetState(ctx context.Context, session *engine.Session, c Copy, state State)
 
 // FindOn looks for a row's schema in the session's database, under its own name and its fenced one.
 func FindOn(ctx context.Context, session *engine.Session, row *registry.Row) (Copy, error) {
+	if err := session.CheckPrimary(); err != nil {
+		return Copy{}, err
+	}
 	fenced := schema.FencedName(row)
 	replies, err := session.Send(ctx, Read(row.Schema), Read(fenced))
 	if err != nil {

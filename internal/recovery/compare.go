@@ -19,7 +19,7 @@ import (
 type action string
 
 const (
-	// inspect is for a row whose mark is due, or whose set is lost.
+	// inspect is for a row whose mark is due, whose set is lost, or whose data is back.
 	inspect action = "inspect"
 	// unlist removes the row of a spare that is not one.
 	unlist action = "unlist"
@@ -192,7 +192,7 @@ func (c *comparison) spare(row *registry.Row) {
 }
 
 func (c *comparison) inspectIf(outdated bool, row *registry.Row) {
-	if outdated && !row.NeedsProvisioning() || row.Set.Lost() {
+	if outdated && !row.NeedsProvisioning() || row.Set.Lost() || row.Mismatched() {
 		c.add(finding{action: inspect, row: row, notice: registry.Notice{Server: row.Server, Name: row.ID}})
 	}
 }

@@ -56,6 +56,9 @@ func (g *Guard) survey(ctx context.Context, how search) (*survey, error) {
 	var mu sync.Mutex
 	g.eachServer(ctx, func(ctx context.Context, server *cluster.Server) {
 		address, copies, listErr := g.list(ctx, server)
+		if server.ReadOnly() && !how.dryRun {
+			listErr = cluster.ErrReadOnly
+		}
 		if listErr == nil {
 			copies, listErr = g.enterDatabases(ctx, copies, databases, how)
 		}

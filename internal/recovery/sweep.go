@@ -1,6 +1,7 @@
 package recovery
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -161,8 +162,9 @@ func (g *Guard) check(ctx context.Context, d due, suspects map[string]bool) (fin
 	}
 	unreached := g.inspectAll(ctx, rows, func(row *registry.Row) error {
 		seen, err := g.Owners.Verify(ctx, row)
-		if err != nil || !seen.Contradicts(row) {
-			return err
+		foundAgain := row.Mismatched() && seen.HistoryErr == nil
+		if err != nil || !seen.Contradicts(row) && !foundAgain {
+			return cmp.Or(seen.Doubt, err)
 		}
 		return g.Correct(ctx, row, seen)
 	})
@@ -216,6 +218,9 @@ func (g *Guard) inspectAll(ctx context.Context, rows []*registry.Row, f func(*re
 // Correct makes the registry say what a history that contradicts it does.
 // It is errs.ErrStale if the row is claimed, or has changed since it was read.
 func (g *Guard) Correct(ctx context.Context, row *registry.Row, seen owner.Sight) error {
+	if seen.Doubt != nil {
+		return seen.Doubt
+	}
 	if err := g.Registry.RecordSet(ctx, g.Plan, seen.Set); err != nil {
 		return err
 	}

@@ -44,14 +44,18 @@ func staleIfMissing(err error) error {
 	return err
 }
 
-// Correct gives an unclaimed row the set that its history has. It needs no
-// lock: whoever changes a history raises the row's revision first.
+// Correct gives an unclaimed row the set that its history has, and lifts a failure that
+// is Mismatched. It needs no lock: whoever changes a history raises the row's revision first.
 func (r *Registry) Correct(ctx context.Context, row *Row, set source.Set) error {
 	if err := r.Store(ctx, set); err != nil {
 		return err
 	}
+	changes := "set_id = $6, schema_version = $7, tidy = false, version = version + 1"
+	if row.Mismatched() {
+		changes += ", state = NULL, failure = NULL, last_error = NULL, failed_at = NULL, failed_keys = '{}'"
+	}
 	return r.inTx(ctx, func(tx pgx.Tx) error {
-		err := r.change(ctx, tx, row.ID, "set_id = $6, schema_version = $7, tidy = false, version = version + 1",
+		err := r.change(ctx, tx, row.ID, changes,
 			unchanged+" AND state IS DISTINCT FROM 'Migrating' AND NOT moving",
 			row.Serial, row.Revision, set.ID(), set.Version())
 		if err != nil || row.Isolation != SharedTables {

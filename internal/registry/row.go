@@ -11,6 +11,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 )
 
 // State is where a row's migration stands.
@@ -146,6 +147,11 @@ func (r *Row) Inconsistent() bool {
 
 // SchemaLost reports a failure that is not a file's but the schema's own, at any version.
 func (r *Row) SchemaLost() bool { return r.State == Failed && r.Failure != nil && r.Failure.File == "" }
+
+// Mismatched reports a failure whose cause was data that was missing, or not the row's.
+func (r *Row) Mismatched() bool {
+	return r.SchemaLost() && r.Failure.SQLState == string(sqlstate.DataMismatch)
+}
 
 // OtherSidePrefix starts the IDs of the rows for a tenant's move targets and kept sources.
 func (r *Row) OtherSidePrefix() string { return fmt.Sprintf(" move %d ", r.Serial) }

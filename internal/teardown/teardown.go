@@ -14,6 +14,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/recovery"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/schema"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/task"
 	"github.com/tenantmig/tenantmig/internal/transfer"
 )
@@ -202,7 +203,11 @@ func (d *Deleter) markDeleted(ctx context.Context, row *registry.Row) error {
 		return err
 	}
 	return d.Engine.WithSession(ctx, row.Place, func(session *engine.Session) error {
-		return owner.SetState(ctx, session, found, owner.Deleted)
+		err := owner.SetState(ctx, session, found, owner.Deleted)
+		if row.Database != "" && sqlstate.Is(err, sqlstate.ReadOnlySQLTransaction) {
+			return nil // the database is read-only by a setting of its own, and goes whole
+		}
+		return err
 	})
 }
 
