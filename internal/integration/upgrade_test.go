@@ -244,7 +244,8 @@ func TestTheReleasedBuildLeavesNoMarkThatMisleads(t *testing.T) {
 	released := buildRelease(f, far.URL)
 
 	released.command(history(1), "create", "globex", "--server=far")
-	if free == "" || strings.Contains(free, f.schema("globex")) {
+	given := f.text("SELECT schema_name FROM global.tenant WHERE id = 'globex'")
+	if free == "" || strings.Contains(free, given) {
 		t.Fatalf("the released build took one of the spares %q, whose marks say that they are free", free)
 	}
 	released.command(history(1), "move", "acme", "--server=far", "--isolation=schema", "--keep-source")
