@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"sync/atomic"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
@@ -19,7 +18,6 @@ import (
 	"github.com/tenantmig/tenantmig/internal/schema"
 	"github.com/tenantmig/tenantmig/internal/source"
 	"github.com/tenantmig/tenantmig/internal/task"
-	"github.com/tenantmig/tenantmig/internal/transfer"
 )
 
 // Core is what provisioning needs of the library's core.
@@ -161,87 +159,4 @@ func (p *Provisioner) NewRow(id string, isolation registry.Isolation, extras ...
 		row.Role = row.Schema
 	}
 	return row
-}
-
-// place enters a row on the named server, or else on the emptiest one that has
-// room. It enters a spare only while there are too few.
-func (p *Provisioner) place(ctx context.Context, row *registry.Row, server string) error {
-	where := registry.Placement{Servers: []string{server}}
-	if server == "" {
-		where.Servers = p.Cluster.Up(ctx)
-		if len(p.Cluster.Names()) > 1 && row.Isolation == registry.OwnSchema {
-			where.MaxSchemas = p.MaxSchemas
-		}
-	} else if err := p.Cluster.Check(ctx, server); err != nil {
-		return err
-	}
-	if row.Status == registry.Spare {
-		where.MaxSpares = p.Spares
-	}
-	err := p.Registry.Place(ctx, row, where)
-	if errors.Is(err, registry.ErrFull) {
-		return errs.Refusef("every shared database that answers holds %d schemas; "+
-			"add a server, raise Config.MaxSchemas, or name a server", where.MaxSchemas)
-	}
-	return err
-}
-
-// joinSharedTables enters a tenant in the shared schema.
-func (p *Provisioner) joinSharedTables(ctx context.Context, row *registry.Row) error {
-	host, err := p.sharedSchema(ctx)
-	if err != nil {
-		return err
-	}
-	row.Host = host
-	row.Schema = host.Schema
-	row.Role = ""
-	row.State = registry.Available
-	row.Fresh = false
-	wasMember, err := p.Registry.WasMember(ctx, host, row.ID)
-	if err != nil {
-		return err
-	}
-	var hasRows bool
-	err = p.Engine.WithSession(ctx, cluster.Home, func(session *engine.Session) (err error) {
-		rows := p.Layout.SharedRows(row)
-		if err = rows.CheckID(ctx, session); err == nil && wasMember {
-			hasRows, err = rows.Exist(ctx, session)
-		}
-		return err
-	})
-	if errors.Is(err, transfer.ErrUnfitID) {
-		return fmt.Errorf("%w: %w", errs.ErrInvalidTenant, err)
-	}
-	if err != nil {
-		return err
-	}
-	if hasRows {
-		// They may be those of a Create that has won the race.
-		if _, err := p.Registry.Get(ctx, row.ID); !errors.Is(err, errs.ErrNotFound) {
-			return err
-		}
-		return errs.Refusef("the shared tables hold rows of a deleted tenant with this ID, as after a restore; "+
-			"`tenantmig repair --use %s` brings that tenant back, and `tenantmig delete` then removes it again",
-			recovery.MemberLabel(host, row.ID))
-	}
-	if _, err := p.Registry.Insert(ctx, row); err != nil {
-		return err
-	}
-	return p.Registry.ListMembers(ctx, host, row.ID)
-}
-
-// sharedSchema returns the row of the shared schema, which the first tenant
-// there brings into being. It migrates like a tenant.
-func (p *Provisioner) sharedSchema(ctx context.Context) (*registry.Row, error) {
-	host := p.NewRow("shared", registry.SharedTables)
-	host.ID = registry.SharedID
-	host.Status = registry.System
-	if _, err := p.Registry.Insert(ctx, host); err != nil {
-		return nil, err
-	}
-	host, err := p.Registry.Get(ctx, registry.SharedID)
-	if err != nil {
-		return nil, err
-	}
-	return host, p.Core.Complete(ctx, host, policy.Goal{Lane: policy.RequestLane})
 }
