@@ -93,3 +93,12 @@ func TestWhatASurveyCallsFor(t *testing.T) {
 		}
 	}
 }
+
+func TestAServerThatAnswersOnlyTheSecondSurveyIsNotSearched(t *testing.T) {
+	first := &survey{addresses: map[string]cluster.Address{"default": {}}}
+	second := &survey{addresses: map[string]cluster.Address{"default": {}, "eu": {}}}
+	second.confirm(first, nil, nil)
+	if !second.searched("default") || second.searched("eu") {
+		t.Fatalf("searched %v", second.addresses)
+	}
+}

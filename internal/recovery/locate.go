@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 
+	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/owner"
@@ -71,14 +72,22 @@ func (g *Guard) findTwice(ctx context.Context, how search) (*survey, []finding, 
 	if !slices.ContainsFunc(first, func(f finding) bool { return f.action != inspect }) {
 		return s, first, nil
 	}
-	seen := map[string]bool{}
-	for _, f := range first {
-		seen[f.key()] = true
-	}
-	if s, err = g.survey(ctx, how); err != nil {
+	again, err := g.survey(ctx, how)
+	if err != nil {
 		return nil, nil, err
 	}
-	return s, slices.DeleteFunc(compare(s, how), func(f finding) bool { return !seen[f.key()] }), nil
+	return again, again.confirm(s, first, compare(again, how)), nil
+}
+
+// confirm returns those of s's findings that an earlier survey had too. None can be
+// on a server that the earlier one missed, so that does not count as searched.
+func (s *survey) confirm(earlier *survey, before, now []finding) []finding {
+	maps.DeleteFunc(s.addresses, func(server string, _ cluster.Address) bool { return !earlier.searched(server) })
+	seen := map[string]bool{}
+	for _, f := range before {
+		seen[f.key()] = true
+	}
+	return slices.DeleteFunc(now, func(f finding) bool { return !seen[f.key()] })
 }
 
 // settle acts on a finding, and reports whether that changed the registry.
