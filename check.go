@@ -68,7 +68,8 @@ func (f Fleet) rehearse(ctx context.Context, o CheckOptions) (seen []rehearse.Fi
 			"name a throwaway database")
 	}
 	err = f.onStage(ctx, staging{inPlace: o.InPlace}, func(ctx context.Context, stage *rehearse.Stage) (err error) {
-		seen, err = stage.Check(ctx, f.config.TenantColumn, o.SharedTables)
+		sharing := rehearse.Sharing{Column: f.config.TenantColumn, Wanted: o.SharedTables, OwnRole: f.config.TenantRoles}
+		seen, err = stage.Check(ctx, sharing)
 		return err
 	})
 	return seen, err

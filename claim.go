@@ -140,6 +140,9 @@ func (c *claim) reconcile(ctx context.Context) error {
 	if err := c.ensureBuilt(ctx); err != nil {
 		return err
 	}
+	if err := c.renumber(ctx); err != nil {
+		return err
+	}
 	row := c.row
 	if c.history.Set.ID() == row.Set.ID() && row.SchemaVersion == row.Set.Version() && !row.Set.Lost() {
 		return nil
@@ -153,6 +156,19 @@ func (c *claim) reconcile(ctx context.Context) error {
 		return err
 	}
 	return c.record(ctx, registry.Advancement{To: c.history.Set})
+}
+
+// renumber gives the history any new versions that repair has recorded for its files.
+func (c *claim) renumber(ctx context.Context) error {
+	controls, err := c.monitor.Current(ctx)
+	if err != nil {
+		return err
+	}
+	changed, err := schema.Renumber(ctx, c.session, c.row, c.history.Set, c.plan, controls.Renumberings)
+	if !changed {
+		return err
+	}
+	return c.loadHistory(ctx)
 }
 
 // ensureBuilt builds what is yet to be built, and leaves the history read.

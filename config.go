@@ -41,6 +41,9 @@ type Config struct {
 	// GoMigrations join Migrations. Make them with goose.NewGoMigration. They
 	// run on the locked connection, and [FromContext] tells them their tenant.
 	GoMigrations []*goose.Migration
+	// RegisteredGoMigrations also takes those that goose.AddMigrationContext and
+	// its kin have put in goose's global registry.
+	RegisteredGoMigrations bool
 	// GlobalMigrations builds the service's shared tables in GlobalSchema
 	// (default "public"). Open applies them, once, before any tenant's.
 	GlobalMigrations fs.FS
@@ -213,7 +216,9 @@ func (l Limits) valid() bool {
 	return validTimeout && l.MaxConns >= 0 && l.RequestsPerSecond >= 0 && l.Burst >= 0
 }
 
-func (c Config) hasMigrations() bool { return c.Migrations != nil || len(c.GoMigrations) > 0 }
+func (c Config) hasMigrations() bool {
+	return c.Migrations != nil || len(c.GoMigrations) > 0 || c.RegisteredGoMigrations
+}
 
 // loadPlan parses the migrations, and checks the settings that depend on them.
 func (c Config) loadPlan() (*source.Plan, error) {
@@ -236,7 +241,7 @@ func (c Config) loadToolPlan() (*source.Plan, error) {
 func (c Config) input() source.Input {
 	return source.Input{
 		Common: c.Migrations, Go: c.GoMigrations, Global: c.GlobalMigrations, Extras: c.ExtraMigrations,
-		RegistrySchema: c.RegistrySchema,
+		Registered: c.RegisteredGoMigrations, RegistrySchema: c.RegistrySchema,
 	}
 }
 

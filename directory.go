@@ -35,9 +35,8 @@ type directory struct {
 
 	cache   cache
 	lookups singleflight.Group
-	// reached holds the answers of Fleet.Reached by version, and policies those of checkPolicies by set.
-	reached  task.Memo[bool]
-	policies task.Memo[error]
+	// reached holds the answers of Fleet.Reached by version.
+	reached task.Memo[bool]
 }
 
 func newDirectory(b *base, r *runner, g *recovery.Guard, waves *rollout.Waves) *directory {

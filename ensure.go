@@ -3,15 +3,13 @@ package tenantmig
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
-	"strings"
 	"time"
 
+	"github.com/tenantmig/tenantmig/internal/audit"
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/heartbeat"
-	"github.com/tenantmig/tenantmig/internal/inspect"
 	"github.com/tenantmig/tenantmig/internal/policy"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/source"
@@ -52,7 +50,8 @@ func (d *directory) resolve(ctx context.Context, id string, timeout time.Duratio
 		}
 	}
 	if e.tenant.Isolation == SharedTables {
-		if err := d.checkPolicies(ctx, e); err != nil {
+		tables := audit.Tables{Schema: e.tenant.Schema, Role: e.role, SetID: e.set.ID()}
+		if err := d.auditor.CheckServing(ctx, tables); err != nil {
 			return nil, errs.Unavailable(id, err)
 		}
 	}
@@ -240,26 +239,4 @@ func (d *directory) catchUp(e *entry) {
 			d.Expire(e.tenant.ID)
 		}
 	})
-}
-
-// checkPolicies refuses shared tables on which row-level security would not bind
-// the role that queries run as. It looks again after a migration, and every few seconds.
-func (d *directory) checkPolicies(ctx context.Context, e *entry) error {
-	refusal, err := d.policies.Get(ctx, e.set.ID(), 2*time.Second, func(ctx context.Context) (refusal, err error) {
-		// The role to judge is that of the query connections.
-		conn, err := d.cluster.Query(ctx, cluster.Home)
-		if err != nil {
-			return nil, err
-		}
-		defer conn.Release()
-		holes, err := inspect.Bypasses(ctx, conn.Conn, e.tenant.Schema, e.role, d.config.TenantColumn)
-		if err != nil || len(holes) == 0 {
-			return nil, err
-		}
-		return fmt.Errorf("tenants in shared tables could see each other's rows: %s", strings.Join(holes, "; ")), nil
-	})
-	if err != nil {
-		return err
-	}
-	return refusal
 }

@@ -45,6 +45,8 @@ var (
 	ErrUnknownServer = cluster.ErrUnknownServer
 	// ErrRefused reports a request that cannot be met as things stand. Nothing was changed.
 	ErrRefused = errs.ErrRefused
+	// ErrExists reports an ID that is taken, to a Create with CreateOptions.Exclusive.
+	ErrExists = errs.ErrExists
 	// ErrClosed reports use of a Migrator after Close.
 	ErrClosed = errs.ErrClosed
 )

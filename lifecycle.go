@@ -25,14 +25,17 @@ type CreateOptions struct {
 	Canary bool
 	// Extras names sets from Config.ExtraMigrations.
 	Extras []string
+	// Exclusive fails with [ErrExists] if the ID is taken. Set it for a sign-up,
+	// where a second person must not join the first one's tenant.
+	Exclusive bool
 }
 
 // Create registers a tenant, builds its schema or takes a spare one, and returns
 // once it is migrated. It takes at most one CreateOptions.
 //
-// It is idempotent: a tenant that exists is returned, unless the options ask for
-// another isolation or server. If Create is cut off, the tenant's first request
-// or Run finishes it.
+// It is idempotent: a tenant that exists is returned, unless the options are
+// Exclusive, or ask for another isolation or server. If Create is cut off, the
+// tenant's first request or Run finishes it.
 func (t Tenants) Create(ctx context.Context, id string, options ...CreateOptions) (Tenant, error) {
 	var o CreateOptions
 	if len(options) > 0 {
@@ -49,6 +52,7 @@ func (t Tenants) Create(ctx context.Context, id string, options ...CreateOptions
 	}
 	kind := provision.Options{
 		Isolation: registry.Isolation(o.Isolation), Server: o.Server, Plan: o.Plan, Canary: o.Canary, Extras: o.Extras,
+		Exclusive: o.Exclusive,
 	}
 	if err := t.provisioner.Check(kind); err != nil {
 		return Tenant{}, err

@@ -1,6 +1,7 @@
 package tenantmig
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"sync/atomic"
@@ -101,7 +102,7 @@ func (r *runner) Permits(row *registry.Row, g policy.Goal, controls *registry.Co
 // run applies the files that the history lacks. Between files it heeds Close
 // and any change of the controls.
 func (r *runner) run(ctx context.Context, c *claim, g policy.Goal, controls *registry.Controls) error {
-	files, err := r.filesFor(c, g, controls)
+	files, err := r.filesFor(ctx, c, g, controls)
 	if err != nil {
 		return err
 	}
@@ -126,7 +127,7 @@ func (r *runner) run(ctx context.Context, c *claim, g policy.Goal, controls *reg
 		if reason := g.Held(r.plan, c.row, controls); reason != nil {
 			return stopped{reason}
 		}
-		if files, err = r.filesFor(c, g, controls); err != nil {
+		if files, err = r.filesFor(ctx, c, g, controls); err != nil {
 			return err
 		}
 	}
@@ -134,15 +135,17 @@ func (r *runner) run(ctx context.Context, c *claim, g policy.Goal, controls *reg
 }
 
 // filesFor is Goal.Files for a claimed schema, whose set is now the history's.
-func (r *runner) filesFor(c *claim, g policy.Goal, controls *registry.Controls) ([]*source.File, error) {
+func (r *runner) filesFor(
+	ctx context.Context, c *claim, g policy.Goal, controls *registry.Controls,
+) ([]*source.File, error) {
 	set := c.row.Set
 	if g.Down {
 		return policy.Rollback(r.plan, set, g.To)
 	}
-	if err := r.checkOrder(set); err != nil {
+	files := g.Files(r.plan, set, controls)
+	if err := cmp.Or(r.auditor.BeforeFiles(ctx, set, files), r.checkOrder(set)); err != nil {
 		return nil, err
 	}
-	files := g.Files(r.plan, set, controls)
 	if c.row.NeedsProvisioning() && !c.history.HalfApplied() {
 		return r.plan.Shortcut(files), nil
 	}
@@ -174,6 +177,11 @@ func (r *runner) runFile(
 				return policy.NeedsTenant{File: file}
 			}
 			return nil
+		}
+	}
+	if c.row.ID == registry.SharedID && !c.row.NeedsProvisioning() && !g.Down {
+		if job.Observe, err = r.auditor.WatchFile(ctx, c.session, c.row); err != nil {
+			return 0, err
 		}
 	}
 	start := time.Now()

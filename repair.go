@@ -30,6 +30,8 @@ type RepairOptions struct {
 type Repairs struct {
 	// Accepted lists the edited files whose present text is now accepted too.
 	Accepted []string `json:"accepted"`
+	// Renumbered lists the files whose history is now under their new versions.
+	Renumbered []string `json:"renumbered,omitempty"`
 	// Mended lists the tenants whose registry row was corrected from their history, or whose role was made again.
 	Mended []string `json:"mended"`
 	// Found lists the tenants that the registry had forgotten or misplaced, and where they are.
@@ -48,10 +50,11 @@ type Skipped struct {
 	Reason string `json:"reason"`
 }
 
-// Repair accepts the present text of applied files that were edited, and makes the
-// registry agree with the data on every server: where each tenant is, and which files
-// it has. It also makes missing roles again. It runs no migration, and drops no
-// tenant's data. As Open refuses edited files, call it after [Connect].
+// Repair accepts the present text of applied files that were edited, carries
+// over the history of those that were renumbered, and makes the registry agree with
+// the data on every server: where each tenant is, and which files it has. It also
+// makes missing roles again. It runs no migration, and drops no tenant's data.
+// As Open refuses such files, call it after [Connect].
 func (f Fleet) Repair(ctx context.Context) (Repairs, error) {
 	return f.RepairWith(ctx, RepairOptions{})
 }
@@ -86,10 +89,9 @@ func (r *repair) run(ctx context.Context, o RepairOptions) error {
 	if err != nil || o.DryRun && o.Rehome != "" {
 		return err
 	}
-	err = r.acceptEdited(ctx)
-	if err == nil {
-		err = r.settleMoves(ctx)
-	}
+	// Files that cannot be accepted do not keep the tenants from being mended.
+	filesErr := r.acceptFiles(ctx)
+	err = r.settleMoves(ctx)
 	if err == nil {
 		err = r.registry.EachUnit(ctx, func(row *registry.Row) {
 			mended, err := r.mend(ctx, row)
@@ -97,11 +99,11 @@ func (r *repair) run(ctx context.Context, o RepairOptions) error {
 		})
 	}
 	if o.DryRun {
-		return errs.Ignore(err, registry.ErrNotInstalled)
+		return errors.Join(errs.Ignore(filesErr, registry.ErrNotInstalled), errs.Ignore(err, registry.ErrNotInstalled))
 	}
 	r.directory.InvalidateAll()
 	r.directory.forgetReached()
-	return errors.Join(err, r.registry.Announce(ctx, registry.EverythingChanged))
+	return errors.Join(filesErr, err, r.registry.Announce(ctx, registry.EverythingChanged))
 }
 
 func appendNotices(all []Skipped, notices []registry.Notice) []Skipped {
@@ -132,21 +134,25 @@ func (r *repair) note(id string, mended bool, err error) {
 	}
 }
 
-func (r *repair) acceptEdited(ctx context.Context) error {
+func (r *repair) acceptFiles(ctx context.Context) error {
 	if r.plan == nil {
 		return nil
 	}
-	edited, err := r.registry.Edited(ctx, r.plan)
+	changes, err := r.auditor.Changes(ctx)
 	if err == nil && !r.dryRun {
-		err = r.registry.Accept(ctx, edited)
+		err = r.auditor.Accept(ctx, changes)
 	}
 	if err != nil {
 		return err
 	}
-	for _, file := range edited {
+	for _, file := range changes.Edited {
 		r.done.Accepted = append(r.done.Accepted, file.Name)
 	}
-	return nil
+	for _, pair := range changes.Renumbered {
+		r.done.Renumbered = append(r.done.Renumbered, pair.File.Name)
+	}
+	_, err = r.monitor.Refresh(ctx)
+	return err
 }
 
 // settleMoves finishes or undoes those that nobody is running, as the data says.

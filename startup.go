@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"slices"
 	"time"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
@@ -92,42 +91,28 @@ func (l *locker) tryInstall(ctx context.Context) error {
 
 // verifyPlan refuses files that contradict what the fleet has already applied.
 func (s startup) verifyPlan(ctx context.Context) error {
-	sets, err := s.registry.SetsInUse(ctx)
+	faults, renumbered, err := s.auditor.Open(ctx)
 	if err != nil {
 		return err
 	}
-	edited, err := s.editedFiles(ctx, sets)
-	if err != nil {
-		return err
-	}
-	late, err := s.lateFiles(ctx, sets)
-	if err != nil {
-		return err
+	// A renumbered file also looks late, and to apply it late would run it again.
+	if !renumbered {
+		late, err := s.lateFiles(ctx)
+		if err != nil {
+			return err
+		}
+		faults = append(faults, late...)
 	}
 	extensions := s.config.layout().CheckExtensions(ctx, s.engine, cluster.Home, s.plan)
-	return errors.Join(append(slices.Concat(edited, late), extensions)...)
-}
-
-// editedFiles returns a fault for each edited file that one of the sets holds. The others are forgotten.
-func (s startup) editedFiles(ctx context.Context, sets []source.Set) (faults []error, err error) {
-	edited, err := s.registry.Edited(ctx, s.plan)
-	if err != nil {
-		return nil, err
-	}
-	for _, f := range edited {
-		held := slices.ContainsFunc(sets, func(set source.Set) bool { return set.Has(f.Track, f.Version) })
-		if held {
-			faults = append(faults, fmt.Errorf("%s was edited after it was applied; "+
-				"restore it and put the change in a new file, or accept this text with `tenantmig repair`", f.Name))
-		} else if err := s.registry.Forget(ctx, f); err != nil {
-			return nil, err
-		}
-	}
-	return faults, nil
+	return errors.Join(append(faults, extensions)...)
 }
 
 // lateFiles returns a fault for each file that would have to be applied out of order.
-func (s startup) lateFiles(ctx context.Context, sets []source.Set) (faults []error, err error) {
+func (s startup) lateFiles(ctx context.Context) (faults []error, err error) {
+	sets, err := s.registry.SetsInUse(ctx)
+	if err != nil {
+		return nil, err
+	}
 	reported := map[*source.File]bool{}
 	for _, set := range sets {
 		late := policy.LateFiles(s.plan, set)

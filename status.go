@@ -28,7 +28,8 @@ type Status struct {
 	// Waiting says which wave is soaking, and which builds a contract file waits for,
 	// and which backups a move or a deletion does.
 	Waiting []string `json:"waiting,omitempty"`
-	// Problems lists up to 1,000 servers, tenants and schemas of which the data contradicts the registry.
+	// Problems lists up to 1,000 servers, tenants and schemas of which the data contradicts the registry,
+	// and what is wrong with the "migrations" and the "shared tables".
 	Problems []Skipped `json:"problems,omitempty"`
 	// Active lists up to 200 tenants that are migrating, or resting after a transient error.
 	Active   []TenantInfo   `json:"active,omitempty"`
@@ -114,7 +115,11 @@ func (f Fleet) Status(ctx context.Context) (Status, error) {
 	if err != nil {
 		return s, err
 	}
-	s.Problems = appendNotices(nil, problems)
+	doubts, err := f.auditor.Problems(ctx)
+	if err != nil {
+		return s, err
+	}
+	s.Problems = appendNotices(nil, append(problems, doubts...))
 	moves, err := f.registry.Moves(ctx)
 	for _, move := range moves {
 		s.Moves = append(s.Moves, progressOf(move))

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tenantmig/tenantmig/internal/adopt"
+	"github.com/tenantmig/tenantmig/internal/audit"
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
@@ -49,7 +50,7 @@ func Open(ctx context.Context, config Config) (*Migrator, error) {
 
 // Connect is Open for tools that look at a fleet or mend it. It creates
 // nothing, needs no migrations for verbs that do not use them, accepts files
-// that Open would refuse as edited, and does not count as a running build.
+// that Open would refuse, and does not count as a running build.
 func Connect(ctx context.Context, config Config) (*Migrator, error) {
 	config = config.withDefaults()
 	return open(config, config.loadToolPlan, func(m *Migrator) error {
@@ -97,6 +98,7 @@ type base struct {
 	engine   *engine.Engine
 	registry *registry.Registry
 	owners   *owner.Keeper
+	auditor  *audit.Auditor
 	monitor  *heartbeat.Monitor
 	life     *task.Lifetime
 	events   *events
@@ -123,6 +125,9 @@ func newBase(config Config, plan *source.Plan) (*base, error) {
 		events:   startEvents(config),
 	}
 	b.owners = owner.New(b.registry, servers, b.engine)
+	b.auditor = &audit.Auditor{
+		Plan: plan, Registry: b.registry, Cluster: servers, Layout: config.layout(), Logger: config.Logger,
+	}
 	b.monitor = &heartbeat.Monitor{
 		Registry: b.registry, Cluster: servers, Life: b.life, Logger: config.Logger, Plan: plan,
 		ID: instanceID, FreezeTimeout: config.FreezeTimeout,
@@ -158,7 +163,7 @@ func wire(b *base) *Migrator {
 
 	provisioner := &provision.Provisioner{
 		Core: c, Plan: b.plan, Registry: b.registry, Cluster: b.cluster, Engine: b.engine, Monitor: b.monitor,
-		Life: b.life, Owners: b.owners, Guard: guard, Layout: layout,
+		Life: b.life, Owners: b.owners, Guard: guard, Auditor: b.auditor, Layout: layout,
 		Spares: config.Spares, MaxSchemas: config.MaxSchemas, TenantRoles: config.TenantRoles,
 	}
 	deleter := &teardown.Deleter{

@@ -34,6 +34,7 @@ func problemOf(err error) tenantmig.Problem {
 		{tenantmig.ErrNotFound, http.StatusNotFound, "tenant_not_found"},
 		{errNoJob, http.StatusNotFound, "job_not_found"},
 		{tenantmig.ErrMaintenance, http.StatusConflict, "maintenance_in_progress"},
+		{tenantmig.ErrExists, http.StatusConflict, "tenant_exists"},
 		{tenantmig.ErrHalted, http.StatusConflict, "rollout_halted"},
 		{tenantmig.ErrPaused, http.StatusConflict, "rollout_paused"},
 		{tenantmig.ErrRefused, http.StatusUnprocessableEntity, "refused"},

@@ -141,6 +141,7 @@ type newTenant struct {
 	Plan      string              `json:"plan,omitempty"`
 	Canary    bool                `json:"canary,omitempty"`
 	Extras    []string            `json:"extras,omitempty"`
+	Exclusive bool                `json:"exclusive,omitempty"`
 }
 
 func (h *handler) create(w http.ResponseWriter, r *http.Request) error {
@@ -158,6 +159,7 @@ func (h *handler) create(w http.ResponseWriter, r *http.Request) error {
 		Plan:      t.Plan,
 		Canary:    t.Canary,
 		Extras:    t.Extras,
+		Exclusive: t.Exclusive,
 	})
 	if err != nil {
 		return err

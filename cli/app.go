@@ -158,6 +158,7 @@ func (c *call) openWithFiles(config tenantmig.Config, need access) (*tenantmig.M
 func (c *call) openWithoutFiles(config tenantmig.Config) (*tenantmig.Migrator, error) {
 	config.Migrations = nil
 	config.GoMigrations = nil
+	config.RegisteredGoMigrations = false
 	return tenantmig.Connect(c.ctx, config)
 }
 

@@ -47,8 +47,12 @@ func (a *app) newFile() *cobra.Command {
 		for _, m := range c.base.GoMigrations {
 			existing = append(existing, fmt.Sprintf("%05d_", m.Version))
 		}
+		registered, _ := source.Registered()
+		for _, m := range registered {
+			existing = append(existing, fmt.Sprintf("%05d_", m.Version))
+		}
 		path := filepath.Join(c.filesFolder(), nextVersion(existing, timestamp, time.Now())+"_"+name+".sql")
-		if err := writeNew(path, "-- +goose Up\n\n\n-- +goose Down\n"); err != nil {
+		if err := writeNew(path, source.Template); err != nil {
 			return err
 		}
 		return c.report(map[string]string{"file": path}, func() { c.printf("%s\n", path) })

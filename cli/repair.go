@@ -9,7 +9,7 @@ import (
 )
 
 func (a *app) repair() *cobra.Command {
-	const help = "Accept edited files, and rebuild the registry from the data on every server\n" +
+	const help = "Accept edited or renumbered files, and rebuild the registry from the data on every server\n" +
 		"It finds tenants that the registry forgot or misplaced, makes missing roles again, and lists orphans.\n" +
 		"It runs no migration, and drops no tenant's data."
 	const examples = "repair --dry-run\nrepair --rehome 3f9c2a71d0be\nrepair --use eu/tenant_acme_k3x7q2m4a6bd"
@@ -17,7 +17,8 @@ func (a *app) repair() *cobra.Command {
 	cmd := a.verb("repair", help, examples, cobra.NoArgs, func(c *call) error {
 		return c.with(filesIfAny, func(m *tenantmig.Migrator) error {
 			repairs, err := m.Fleet().RepairWith(c.ctx, o)
-			changedNothing := len(repairs.Found)+len(repairs.Mended)+len(repairs.Accepted)+repairs.Rehomed == 0
+			changedNothing := len(repairs.Found)+len(repairs.Mended)+repairs.Rehomed == 0 &&
+				len(repairs.Accepted)+len(repairs.Renumbered) == 0
 			if err != nil && changedNothing {
 				return err
 			}
@@ -44,7 +45,10 @@ func (c *call) printRepairs(r tenantmig.Repairs, o tenantmig.RepairOptions) {
 		c.printf("Rehomed %d of the fleet's servers, schemas and databases\n", r.Rehomed)
 	}
 	for _, file := range r.Accepted {
-		c.printf("Accepted the edited %s\n", file)
+		c.printf("Accepted the edited %s. Repair runs nothing: tenants that have the file do not get the edit\n", file)
+	}
+	for _, file := range r.Renumbered {
+		c.printf("Carried the history of %s over to its new version. Repair runs nothing\n", file)
 	}
 	for _, t := range r.Found {
 		c.printf("Found %s in %s\n", displayName(t.ID), place(t))
@@ -54,5 +58,6 @@ func (c *call) printRepairs(r tenantmig.Repairs, o tenantmig.RepairOptions) {
 	}
 	c.printSkipped("Orphan", r.Orphans)
 	c.printSkipped("Could not mend", r.Problems)
-	c.printf("%s accepted, %s mended.\n", count(len(r.Accepted), "file"), count(len(r.Mended)+len(r.Found), "tenant"))
+	accepted := len(r.Accepted) + len(r.Renumbered)
+	c.printf("%s accepted, %s mended.\n", count(accepted, "file"), count(len(r.Mended)+len(r.Found), "tenant"))
 }

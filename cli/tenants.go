@@ -11,7 +11,7 @@ import (
 )
 
 func (a *app) create() *cobra.Command {
-	const help = "Create tenants\n\nA tenant that exists is left as it is."
+	const help = "Create tenants\n\nA tenant that exists is left as it is, and is an error only with --exclusive."
 	const examples = "create acme globex\n" +
 		"create bigcorp --isolation database --server eu --server-url eu=postgres://app@db2/app"
 	var o tenantmig.CreateOptions
@@ -41,6 +41,7 @@ func (a *app) create() *cobra.Command {
 	f.StringVar((*string)(&o.Isolation), "isolation", "", "schema (the default), database or shared")
 	f.StringVar(&o.Server, "server", "", "`name` of the server (default: the emptiest)")
 	f.StringVar(&o.Plan, "plan", "", "`name` of the tenant's plan")
+	f.BoolVar(&o.Exclusive, "exclusive", false, "fail if the tenant exists")
 	f.BoolVar(&o.Canary, "canary", false, "put the tenant in the first wave")
 	f.StringArrayVar(&o.Extras, "extra", nil, "give it the extra set with this `name` (repeatable)")
 	return cmd

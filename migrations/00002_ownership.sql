@@ -65,6 +65,22 @@ CREATE TABLE tenant_notice (
     expires timestamptz
 );
 
+-- The order in which files came tells a build that has dropped one from an older build.
+ALTER TABLE tenant_migration
+    ADD COLUMN applied_at  timestamptz NOT NULL DEFAULT 'epoch',
+    -- when repair accepted the last of its checksums
+    ADD COLUMN accepted_at timestamptz NOT NULL DEFAULT 'epoch';
+ALTER TABLE tenant_migration ALTER COLUMN applied_at SET DEFAULT clock_timestamp();
+
+-- Of the records that are there, only the order of their last writes is known.
+UPDATE tenant_migration m SET accepted_at = o.at, applied_at = o.at
+FROM (SELECT track, version, 'epoch'::timestamptz + row_number() OVER (ORDER BY age(xmin) DESC, ctid) * interval '1 ms' AS at
+    FROM tenant_migration) o
+WHERE m.track = o.track AND m.version = o.version;
+
+-- Each change of applied files' versions that repair has carried over, in order.
+ALTER TABLE tenant_control ADD COLUMN renumberings jsonb NOT NULL DEFAULT '[]';
+
 -- Whoever may use the tenant table may use the new ones alike.
 -- +goose StatementBegin
 DO $$

@@ -7,6 +7,7 @@ package main
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"log"
 	"net/http"
@@ -71,7 +72,8 @@ func run(ctx context.Context) error {
 		return err
 	}
 	defer m.Close()
-	if _, err := m.Tenants().Create(ctx, "acme"); err != nil {
+	_, err = m.Tenants().Create(ctx, "acme", tenantmig.CreateOptions{Exclusive: true})
+	if err != nil && !errors.Is(err, tenantmig.ErrExists) { // a real sign-up would stop at that too
 		return err
 	}
 	key := []byte(rand.Text()) // a real service gets its identity provider's

@@ -26,7 +26,8 @@ const columns = "id, customer, sku, quantity, cents, status"
 func routes(m *tenantmig.Migrator) http.Handler {
 	mux := http.NewServeMux()
 	mux.HandleFunc("PUT /tenants/{id}", func(w http.ResponseWriter, r *http.Request) {
-		tenant, err := m.Tenants().Create(r.Context(), r.PathValue("id"))
+		// Without Exclusive, a second person who chose this ID would join the first.
+		tenant, err := m.Tenants().Create(r.Context(), r.PathValue("id"), tenantmig.CreateOptions{Exclusive: true})
 		respond(w, tenant, err)
 	})
 	mux.HandleFunc("GET /orders", func(w http.ResponseWriter, r *http.Request) {
@@ -55,6 +56,8 @@ func respond[T any](w http.ResponseWriter, value T, err error) {
 	case err == nil:
 		w.Header().Set("Content-Type", "application/json")
 		_ = json.NewEncoder(w).Encode(value)
+	case errors.Is(err, tenantmig.ErrExists):
+		http.Error(w, "that name is taken", http.StatusConflict)
 	case aboutTenant:
 		problem.Write(w)
 	case pgErr != nil && pgErr.ConstraintName != "":

@@ -23,6 +23,13 @@ func TestOrders(t *testing.T) {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = m.Close() })
+	for _, want := range []int{http.StatusOK, http.StatusConflict} {
+		w := httptest.NewRecorder()
+		routes(m).ServeHTTP(w, httptest.NewRequestWithContext(t.Context(), http.MethodPut, "/tenants/acme", nil))
+		if w.Code != want {
+			t.Fatalf("a sign-up got %d, want %d", w.Code, want)
+		}
+	}
 	for sku, want := range map[string]string{
 		"tea":  `{"id":1,"customer":"ann","sku":"tea","quantity":2,"cents":700`,
 		"pot":  `{"id":1,`,

@@ -24,8 +24,8 @@ func main() {
 	defer m.Close()
 	go func() { log.Print(m.Run(ctx)) }() // migrates the tenants that no request does
 
-	if _, err := m.Tenants().Create(ctx, "acme"); err != nil {
-		log.Print(err)
+	if _, err := m.Tenants().Create(ctx, "acme", tenantmig.CreateOptions{Exclusive: true}); err != nil {
+		log.Print(err) // ErrExists from the second run on: a sign-up must not join another's tenant
 	}
 	visit := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		var id int // the query runs in the schema of the tenant in X-Tenant-ID

@@ -68,20 +68,43 @@ type run struct {
 	guarded Reply
 	// edges counts the starts and ends of its transactions, and so is odd during one.
 	edges atomic.Int64
+	rows  rowSecurity
 }
 
 // Apply runs a job, and returns the reply to the last statement of its Guard.
 // An error is a *Failure. Either way the session is left with no state of the file's.
 func (s *Session) Apply(ctx context.Context, job Job) (Reply, error) {
+	s.Visit(job.Schema)
+	if job.Rehearse {
+		if _, err := s.Send(ctx, sqltext.Stmt("SAVEPOINT tenantmig_file")); err != nil {
+			return nil, &Failure{File: job.File, Err: err, Transient: Transient(err)}
+		}
+	}
+	var rows rowSecurity
+	for {
+		reply, err := s.try(ctx, job, rows)
+		// A NO TRANSACTION file has tried each step again by itself.
+		if job.Script().NoTransaction || !rows.learn(err) {
+			return reply, err
+		}
+		if !job.Rehearse {
+			continue
+		}
+		if _, undoErr := s.Send(ctx, sqltext.Stmt("ROLLBACK TO tenantmig_file")); undoErr != nil {
+			return nil, err
+		}
+	}
+}
+
+func (s *Session) try(ctx context.Context, job Job, rows rowSecurity) (Reply, error) {
 	r := &run{
 		Session: s,
 		Job:     &job,
 		path:    sqltext.Path(append([]string{job.Schema}, job.Shared...)...),
 		limit:   cmp.Or(job.File.Timeout, job.Timeout),
 		gate:    newGate(s.Abort),
+		rows:    rows,
 	}
-	s.Visit(job.Schema)
-
 	limited, dog := r.watch(ctx)
 	err := r.apply(limited)
 	dog.stop()
@@ -153,6 +176,7 @@ func (r *run) settings(set string) []sqltext.Statement {
 	var statements []sqltext.Statement
 	add := func(name, value string) { statements = append(statements, sqltext.Stmt(set+name+" = "+value)) }
 	add("search_path", r.path)
+	add("row_security", "off")
 	add(source.MigrationSetting, sqltext.Literal(r.TenantID))
 	if r.File.LockTimeout > 0 {
 		add("lock_timeout", cluster.Millis(r.File.LockTimeout))

@@ -77,6 +77,8 @@ func (r *run) classify(limited context.Context, err error, dog *watchdog) *Failu
 		f.Err = fmt.Errorf("%w: %w", errQueued, err)
 	case sqlstate.Is(err, sqlstate.ObjectInUse, sqlstate.ConfigurationLimitExceeded):
 		// The file's own pending triggers, or a configured limit: the same will happen again.
+	case denial(err) != "":
+		f.Err = fmt.Errorf("%w; %s", err, deniedRemedy)
 	case undefined && strings.Contains(err.Error(), "public."):
 		f.Err = fmt.Errorf("%w; extensions are installed in schema %q, so remove the `public.` before their names",
 			err, r.Shared[0])

@@ -18,6 +18,7 @@ var errTransactionState = errors.New(
 // that no longer works.
 func (r *run) superviseGo(ctx context.Context) error {
 	r.loan = r.lend()
+	r.loan.before = r.beforeGoStatement
 	defer r.loan.close()
 	defer r.gate.shut(nil)
 

@@ -22,6 +22,7 @@ func (s *Session) SQL(f func(*sql.DB) error) error {
 func (s *Session) lend() *loan {
 	s.clean = false
 	l := &loan{conn: s.Driver, gate: newGate(s.Abort)}
+	l.before = func(context.Context, string) error { return nil }
 	l.db = sql.OpenDB(l)
 	l.db.SetMaxOpenConns(1)
 	return l
@@ -72,6 +73,8 @@ type loan struct {
 	gate *gate
 	// rows are the last that were opened. The gate guards them.
 	rows *loanRows
+	// before runs ahead of each statement.
+	before func(ctx context.Context, query string) error
 }
 
 func (l *loan) revoke() {
@@ -93,6 +96,9 @@ func (l *loan) Driver() driver.Driver                        { return stdlib.Get
 func (l *loan) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
 	var result driver.Result
 	err := l.gate.use(func() (err error) {
+		if err := l.before(ctx, query); err != nil {
+			return err
+		}
 		result, err = l.conn.ExecContext(ctx, query, args)
 		return err
 	})
@@ -102,6 +108,9 @@ func (l *loan) ExecContext(ctx context.Context, query string, args []driver.Name
 func (l *loan) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
 	lent := &loanRows{gate: l.gate}
 	err := l.gate.use(func() (err error) {
+		if err := l.before(ctx, query); err != nil {
+			return err
+		}
 		if lent.Rows, err = l.conn.QueryContext(ctx, query, args); err != nil {
 			return err
 		}

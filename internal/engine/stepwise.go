@@ -131,6 +131,10 @@ func (r *run) outsideTransaction(ctx context.Context, step source.Step, p progre
 		return err
 	}
 	if step.Kind == source.Opaque {
+		r.rows.lifted, r.rows.unwatched = false, false // any try in a transaction was rolled back
+		if err := r.clearWay(ctx, step.Commands[0].SQL, noTables); err != nil {
+			return err
+		}
 		if err := r.sendAlone(ctx, &step.Commands[0], step.Commands[0].SQL); err != nil {
 			return inDoubt(step, err)
 		}

@@ -38,6 +38,18 @@ func (r *run) begin(step source.Step) *transaction {
 
 // atomic runs a step in a transaction of its own, which commits with mark.
 func (r *run) atomic(ctx context.Context, step source.Step, mark *progress) error {
+	for {
+		err := r.tryAtomic(ctx, step, mark)
+		if !r.rows.learn(err) {
+			return err
+		}
+		if _, err := r.Send(ctx, sqltext.Stmt("ROLLBACK")); err != nil {
+			return err
+		}
+	}
+}
+
+func (r *run) tryAtomic(ctx context.Context, step source.Step, mark *progress) error {
 	t := r.begin(step)
 	defer r.edges.Add(1)
 	if err := t.hold(ctx, allStatements); err != nil {
@@ -57,6 +69,9 @@ func (t *transaction) hold(ctx context.Context, statement int) error {
 		}
 		command := &commands[t.taken]
 		t.taken++
+		if err := t.beforeCommand(ctx, command); err != nil {
+			return err
+		}
 		t.held.add(command, sqltext.Stmt(t.commandSQL(command)))
 		if command.TouchesPath && t.taken < len(commands) {
 			t.held.add(command, t.checkPath()...)
@@ -68,6 +83,9 @@ func (t *transaction) hold(ctx context.Context, statement int) error {
 // commit sends what is held. With a mark, the transaction records that progress.
 // Without, it records the whole file, and the session is reset.
 func (t *transaction) commit(ctx context.Context, mark *progress) error {
+	if err := t.checkUnwatched(ctx); err != nil {
+		return err
+	}
 	if t.Observe != nil {
 		if _, err := t.flush(ctx, &t.held); err != nil {
 			return err
@@ -77,6 +95,7 @@ func (t *transaction) commit(ctx context.Context, mark *progress) error {
 		}
 	}
 	t.holdGuards()
+	t.holdRestore()
 	switch {
 	case t.Rehearse:
 		t.held.add(nil, sqltext.Stmt("SET CONSTRAINTS ALL IMMEDIATE"))

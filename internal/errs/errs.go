@@ -23,6 +23,7 @@ var (
 	ErrHalted          = errors.New("the rollout is halted")
 	ErrPaused          = errors.New("migration is paused")
 	ErrMaintenance     = errors.New("maintenance in progress")
+	ErrExists          = errors.New("it exists already")
 	ErrRefused         = errors.New("refused")
 	ErrClosed          = cluster.ErrClosed
 

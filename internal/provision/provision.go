@@ -7,6 +7,7 @@ import (
 	"errors"
 	"sync/atomic"
 
+	"github.com/tenantmig/tenantmig/internal/audit"
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
@@ -43,6 +44,7 @@ type Provisioner struct {
 	Life     *task.Lifetime
 	Owners   *owner.Keeper
 	Guard    *recovery.Guard
+	Auditor  *audit.Auditor
 	Layout   schema.Layout
 	// Spares, MaxSchemas and TenantRoles are the settings of those names.
 	Spares, MaxSchemas int
@@ -61,6 +63,7 @@ type Options struct {
 	Plan      string
 	Canary    bool
 	Extras    []string
+	Exclusive bool
 }
 
 // Check refuses options that cannot be met.
@@ -85,7 +88,7 @@ func (p *Provisioner) Check(o Options) error {
 func (p *Provisioner) Create(ctx context.Context, id string, o Options) (*registry.Row, error) {
 	row, err := p.register(ctx, id, o)
 	p.Core.Expire(id)
-	if err != nil {
+	if err != nil && (o.Exclusive || !errors.Is(err, errs.ErrExists)) {
 		return nil, err
 	}
 	otherIsolation := o.Isolation != "" && o.Isolation != row.Isolation
@@ -103,7 +106,7 @@ func (p *Provisioner) Create(ctx context.Context, id string, o Options) (*regist
 	return row, p.Core.Complete(ctx, row.Unit(), policy.Goal{Lane: policy.RequestLane})
 }
 
-// register enters the tenant in the registry unless it is there, and returns its row.
+// register enters the tenant in the registry and returns its row. If it was there, that comes with errs.ErrExists.
 func (p *Provisioner) register(ctx context.Context, id string, o Options) (*registry.Row, error) {
 	row := p.NewRow(id, cmp.Or(o.Isolation, registry.OwnSchema), o.Extras...)
 	row.Plan = o.Plan
@@ -119,7 +122,10 @@ func (p *Provisioner) register(ctx context.Context, id string, o Options) (*regi
 		return cmp.Or(p.Guard.CheckAbsent(ctx, id), err)
 	})
 	if !errors.Is(err, errs.ErrNotFound) {
-		return existing, err
+		return existing, cmp.Or(err, errs.ErrExists)
+	}
+	if err := p.Auditor.Admit(ctx); err != nil {
+		return nil, err
 	}
 	switch row.Isolation {
 	case registry.SharedTables:
@@ -133,10 +139,18 @@ func (p *Provisioner) register(ctx context.Context, id string, o Options) (*regi
 	default:
 		err = p.place(ctx, row, o.Server)
 	}
-	if err != nil {
+	if err != nil && !errors.Is(err, errs.ErrExists) {
 		return nil, err
 	}
-	return p.Registry.Get(ctx, id)
+	entered, getErr := p.Registry.Get(ctx, id)
+	if getErr != nil {
+		return nil, getErr
+	}
+	// Each try has a schema name of its own, so that tells who won a race.
+	if entered.Schema != row.Schema {
+		return entered, errs.ErrExists
+	}
+	return entered, err
 }
 
 // NewRow describes a schema that is yet to be built, on the default server, and named after id.

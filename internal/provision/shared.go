@@ -1,6 +1,7 @@
 package provision
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,6 +19,9 @@ import (
 func (p *Provisioner) joinSharedTables(ctx context.Context, row *registry.Row) error {
 	host, err := p.sharedSchema(ctx)
 	if err != nil {
+		return err
+	}
+	if err := p.Auditor.AdmitShared(ctx, host); err != nil {
 		return err
 	}
 	row.Host = host
@@ -46,14 +50,14 @@ func (p *Provisioner) joinSharedTables(ctx context.Context, row *registry.Row) e
 	if hasRows {
 		// They may be those of a Create that has won the race.
 		if _, err := p.Registry.Get(ctx, row.ID); !errors.Is(err, errs.ErrNotFound) {
-			return err
+			return cmp.Or(err, errs.ErrExists)
 		}
 		return errs.Refusef("the shared tables hold rows of a deleted tenant with this ID, as after a restore; "+
 			"`tenantmig repair --use %s` brings that tenant back, and `tenantmig delete` then removes it again",
 			recovery.MemberLabel(host, row.ID))
 	}
-	if _, err := p.Registry.Insert(ctx, row); err != nil {
-		return err
+	if entered, err := p.Registry.Insert(ctx, row); err != nil || len(entered) == 0 {
+		return cmp.Or(err, errs.ErrExists)
 	}
 	return p.Registry.ListMembers(ctx, host, row.ID)
 }

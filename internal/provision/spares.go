@@ -1,6 +1,7 @@
 package provision
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -120,7 +121,8 @@ func (p *Provisioner) takeSpare(ctx context.Context, row *registry.Row, server s
 		return nil, err
 	}
 	p.SpareTaken.Raise()
-	return p.Registry.Get(ctx, row.ID)
+	found, err := p.Registry.Get(ctx, row.ID)
+	return found, cmp.Or(err, errs.ErrExists)
 }
 
 func (p *Provisioner) markTaken(ctx context.Context, taken *registry.Row, tx pgx.Tx) error {

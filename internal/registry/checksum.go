@@ -2,29 +2,55 @@ package registry
 
 import (
 	"context"
-	"slices"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/source"
 )
 
-// Edited returns the plan's files that were applied somewhere, and whose text is not one that is accepted.
-func (r *Registry) Edited(ctx context.Context, plan *source.Plan) ([]*source.File, error) {
-	type applied struct {
-		Track     string
-		Version   int64
-		Checksums []string
+// Applied is the record of a file that was applied somewhere.
+type Applied struct {
+	Track   string
+	Version int64
+	Name    string
+	// Checksums holds each text that is accepted, the latest last.
+	Checksums []string
+	// AppliedAt is when it was first applied, and AcceptedAt when its latest text was accepted.
+	AppliedAt, AcceptedAt time.Time
+}
+
+// AppliedFiles returns every record, in order. A registry of format 1 has no times.
+func (r *Registry) AppliedFiles(ctx context.Context) ([]*Applied, error) {
+	return list(ctx, r, r.pool, pgx.RowToAddrOfStructByPos[Applied], `SELECT track, version, name, checksums,
+			coalesce((j->>'applied_at')::timestamptz, 'epoch'), coalesce((j->>'accepted_at')::timestamptz, 'epoch')
+		FROM @.tenant_migration m, to_jsonb(m) j ORDER BY 1, 2`)
+}
+
+// Deployed returns when a build with exactly the plan's files first started, or the zero time.
+func (r *Registry) Deployed(ctx context.Context, plan *source.Plan) (time.Time, error) {
+	at, err := one(ctx, r, r.pool, pgx.RowTo[time.Time],
+		"SELECT started_at FROM @.tenant_rollout WHERE plan_id = $1", plan.ID())
+	return at, errs.Ignore(err, pgx.ErrNoRows)
+}
+
+// EverSkipped reports whether any build or schema has had a later version than a file's, but not the file.
+func (r *Registry) EverSkipped(ctx context.Context, file *Applied) (bool, error) {
+	return one(ctx, r, r.pool, pgx.RowTo[bool], `SELECT EXISTS (SELECT FROM @.tenant_set
+		WHERE (versions->$1::text->>-1)::bigint > $2 AND NOT versions->$1::text @> to_jsonb($2::bigint))`,
+		file.Track, file.Version)
+}
+
+// Rename records the files' present names.
+func (r *Registry) Rename(ctx context.Context, files []*source.File) error {
+	if len(files) == 0 {
+		return nil
 	}
-	all, err := list(ctx, r, r.pool, pgx.RowToStructByPos[applied],
-		"SELECT track, version, checksums FROM @.tenant_migration ORDER BY 1, 2")
-	var edited []*source.File
-	for _, a := range all {
-		if f := plan.File(a.Track, a.Version); f != nil && !slices.Contains(a.Checksums, f.Checksum) {
-			edited = append(edited, f)
-		}
-	}
-	return edited, err
+	_, err := r.exec(ctx, r.pool, `UPDATE @.tenant_migration m SET name = f.name
+		FROM unnest($1::text[], $2::bigint[], $3::text[], $4::text[]) f (track, version, name, checksum)
+		WHERE m.track = f.track AND m.version = f.version AND f.checksum = ANY (m.checksums)`, fileArgs(files)...)
+	return err
 }
 
 // insertFiles has the files of fileArgs as f.
@@ -37,7 +63,7 @@ func fileArgs(files []*source.File) []any {
 	for _, f := range files {
 		tracks = append(tracks, f.Track)
 		versions = append(versions, f.Version)
-		names = append(names, f.Name)
+		names = append(names, f.RecordedName())
 		checksums = append(checksums, f.Checksum)
 	}
 	return []any{tracks, versions, names, checksums}
@@ -65,7 +91,7 @@ func (r *Registry) RecordSet(ctx context.Context, plan *source.Plan, set source.
 // Accept adds the files' present texts to those that are recorded for them.
 func (r *Registry) Accept(ctx context.Context, files []*source.File) error {
 	_, err := r.exec(ctx, r.pool, insertFiles+`ORDER BY 1, 2
-		ON CONFLICT (track, version) DO UPDATE SET checksums = m.checksums || excluded.checksums
+		ON CONFLICT (track, version) DO UPDATE SET checksums = m.checksums || excluded.checksums, accepted_at = now()
 		WHERE NOT m.checksums @> excluded.checksums`, fileArgs(files)...)
 	return err
 }

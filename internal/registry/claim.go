@@ -79,7 +79,7 @@ func (r *Registry) Advance(row *Row, a Advancement) []sqltext.Statement {
 	for _, f := range a.Applied {
 		track = f.Track
 		versions = append(versions, number(f.Version))
-		names = append(names, f.Name)
+		names = append(names, f.RecordedName())
 		checksums = append(checksums, f.Checksum)
 	}
 	var statements []sqltext.Statement

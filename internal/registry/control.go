@@ -27,6 +27,8 @@ type Controls struct {
 	Instances []Instance
 	// Storage changes when the registry is restored.
 	Storage string
+	// Renumberings are all that the fleet has had, in order.
+	Renumberings []Renumbering
 }
 
 // Instance is a process that has the registry open, or had.
@@ -63,7 +65,8 @@ const selectControls = `SELECT version, coalesce(paused, ''), halts, min_failure
 	(SELECT coalesce(json_agg(i ORDER BY started_at), '[]') FROM
 		(SELECT id, name, servers, started_at, extract(epoch FROM now() - expires_at) AS overdue, set_id
 		FROM @.tenant_instance) i),
-	` + storageSQL + `
+	` + storageSQL + `,
+	coalesce(to_jsonb(tenant_control)->'renumberings', '[]')
 	FROM @.tenant_control`
 
 // Controls reads the controls.

@@ -83,3 +83,8 @@ func (r *Registry) StruckMembers(ctx context.Context, host *Row) ([]*Row, error)
 		WHERE t.host_id = $1 AND t.status <> 'deleting' AND m.id IS NULL AND m.created_at >= t.created_at`, host.ID)
 	return rows, errs.Ignore(err, ErrNotInstalled)
 }
+
+// HasMembers reports whether any tenant is in shared tables.
+func (r *Registry) HasMembers(ctx context.Context) (bool, error) {
+	return one(ctx, r, r.pool, pgx.RowTo[bool], "SELECT EXISTS (SELECT FROM @.tenant WHERE host_id IS NOT NULL)")
+}

@@ -26,24 +26,22 @@ type checker struct {
 	madeBy map[string]*source.File
 }
 
-// Check rehearses the common history, with each extra set on top of it. column
-// is that of shared tables. With sharedTables, or if any table has row-level
-// security, it also names the tables without a policy.
-func (s *Stage) Check(ctx context.Context, column string, sharedTables bool) ([]Finding, error) {
+// Check rehearses the common history, with each extra set on top of it.
+func (s *Stage) Check(ctx context.Context, sharing Sharing) ([]Finding, error) {
 	c := &checker{
 		stage:     s,
 		tracks:    append([]string{source.Common}, s.Plan.Set().Extras()...),
 		differing: map[inspect.Key]bool{},
 		madeBy:    map[string]*source.File{},
 	}
-	err := c.allTracks(ctx, column, sharedTables)
+	err := c.allTracks(ctx, sharing)
 	if errors.Is(err, errEnded) {
 		err = nil
 	}
 	return c.findings, err
 }
 
-func (c *checker) allTracks(ctx context.Context, column string, sharedTables bool) error {
+func (c *checker) allTracks(ctx context.Context, sharing Sharing) error {
 	plan := c.stage.Plan
 	if err := c.begin(ctx); err != nil {
 		return err
@@ -51,7 +49,9 @@ func (c *checker) allTracks(ctx context.Context, column string, sharedTables boo
 	if err := c.track(ctx, source.Common); err != nil {
 		return err
 	}
-	c.policies(column, sharedTables)
+	if err := c.policies(ctx, sharing); err != nil {
+		return err
+	}
 	for i, extra := range plan.Set().Extras() {
 		// A tenant may have any one of them, so each gets schemas that lack the others.
 		if i > 0 {
@@ -113,6 +113,9 @@ func (c *checker) readState(ctx context.Context, schema *Schema) (s schemaState,
 }
 
 func (c *checker) file(ctx context.Context, f *source.File) error {
+	if f.Flaw != nil && f.Outside == nil { // the rehearsal sees the other kind for itself
+		return c.end(f, Fails, "", &engine.Failure{File: f, Err: f.Flaw})
+	}
 	before := c.now
 	outside, err := c.first.runWatched(ctx, f, &c.around)
 	if len(outside) > 0 {

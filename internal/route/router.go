@@ -14,11 +14,12 @@ import (
 	"time"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
+	"github.com/tenantmig/tenantmig/internal/inspect"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
 // TenantSetting holds the tenant's ID during each of its transactions.
-const TenantSetting = "app.current_tenant_id"
+const TenantSetting = inspect.TenantSetting
 
 // Target is where a tenant's queries go, and their limits.
 type Target struct {

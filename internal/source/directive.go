@@ -50,6 +50,9 @@ func (f *File) directive(words []string) (err error) {
 			return fmt.Errorf("allow takes one of %s, then any reason", strings.Join(findings, ", "))
 		}
 		f.Allowed = append(f.Allowed, words[1])
+		if words[1] == NoPolicy && len(words) > 2 {
+			f.waived = append(f.waived, strings.Split(strings.Trim(words[2], ",:;."), ",")...)
+		}
 	case "flyway":
 		if value == "" {
 			err = errors.New("flyway takes the version or the repeatable script that the file was imported from")

@@ -1,6 +1,7 @@
 package source
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"database/sql"
@@ -35,12 +36,23 @@ type File struct {
 	ReadsTenant, ReadsEnv bool
 	MentionsExtension     bool
 
+	// Flaw says why the file must not run, though goose would run it. Outside
+	// names a table that it makes in a fixed schema. Either may be nil.
+	Flaw, Outside error
+
 	// Covers lists the files that a snapshot stands in for.
 	Covers []*File
 
+	// waived holds the first word of each reason for allowing no-policy, which may name a table.
+	waived []string
+	// goName is the name of a Go migration's source file, if that is known.
+	goName string
 	// text is set if goose may parse the file again and find the same statements.
 	text string
 }
+
+// RecordedName is the name by which the registry tells the file from another with its version.
+func (f *File) RecordedName() string { return cmp.Or(f.goName, f.Name) }
 
 // Records returns the files that enter the history when f is applied.
 func (f *File) Records() []*File {
@@ -121,6 +133,8 @@ type Command struct {
 	TouchesPath bool
 	// Inert marks plain DDL, which changes neither the search path nor the role.
 	Inert bool
+	// Swallows marks code that would catch the error of a policy that hides rows.
+	Swallows bool
 }
 
 // Extension is what a CREATE EXTENSION command asks for.

@@ -3,10 +3,14 @@ package source
 import (
 	"errors"
 	"fmt"
+	"path/filepath"
 	"runtime/debug"
 
 	"github.com/pressly/goose/v3"
 )
+
+// GoChecksum stands in for that of any Go migration.
+const GoChecksum = "go"
 
 // goFile wraps a migration made by goose.NewGoMigration. Code has no checksum,
 // so its key follows the commit that the binary was built from.
@@ -15,7 +19,10 @@ func goFile(m *goose.Migration) (*File, error) {
 		return nil, errors.New(
 			"each of Config.GoMigrations must come from goose.NewGoMigration, with a version above 0")
 	}
-	f := &File{Version: m.Version, Name: fmt.Sprintf("%d.go", m.Version), Checksum: "go"}
+	f := &File{Version: m.Version, Name: fmt.Sprintf("%d.go", m.Version), Checksum: GoChecksum}
+	if m.Source != "" {
+		f.goName = filepath.Base(m.Source)
+	}
 	f.Key = fmt.Sprintf("/%d/go", m.Version)
 	if info, ok := debug.ReadBuildInfo(); ok {
 		for _, setting := range info.Settings {

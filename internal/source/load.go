@@ -26,8 +26,10 @@ const (
 type Input struct {
 	Common fs.FS
 	Go     []*goose.Migration
-	Global fs.FS
-	Extras map[string]fs.FS
+	// Registered adds the Go migrations in goose's global registry.
+	Registered bool
+	Global     fs.FS
+	Extras     map[string]fs.FS
 	// RegistrySchema is the schema in which a file could look up its tenant's ID.
 	RegistrySchema string
 	// IgnoreSnapshot leaves the snapshot unread, for those who replace it.
@@ -70,6 +72,11 @@ type loader struct {
 // Load reads and parses every file once. Its error joins all the faults found.
 func Load(in Input) (*Plan, error) {
 	l := &loader{Input: in}
+	if in.Registered {
+		funcs, err := registeredFuncs(in.Go)
+		l.add(err)
+		in.Go = slices.Concat(in.Go, funcs)
+	}
 	common, snapshot := l.track(Common, in.Common, in.Go)
 	tracks := map[string][]*File{Common: common}
 	if in.Global != nil {
@@ -84,6 +91,12 @@ func Load(in Input) (*Plan, error) {
 		tracks[name], _ = l.track(name, in.Extras[name], nil)
 	}
 	plan := newPlan(tracks)
+	for track, files := range tracks {
+		markSwallowers(files)
+		if track != Global {
+			findFixedSchemas(files)
+		}
+	}
 	if snapshot != "" && len(l.faults) == 0 {
 		var err error
 		plan.snapshot, err = parseSnapshot(snapshot, plan)
@@ -134,8 +147,8 @@ func (l *loader) track(track string, fsys fs.FS, funcs []*goose.Migration) (file
 				return m != nil && m.Version == version
 			})
 			if nameErr == nil && !listed {
-				l.add(faultf(shown, 0, "no Go migration has this version; list it in Config.GoMigrations, "+
-					"and use the command from your own binary (package cli)"))
+				l.add(faultf(shown, 0, "no Go migration has this version; list it in Config.GoMigrations "+
+					"or set Config.RegisteredGoMigrations, and use the command from your own binary (package cli)"))
 			}
 		case name == SnapshotName && track == Common:
 			if !l.IgnoreSnapshot {

@@ -31,6 +31,8 @@ const (
 	InvalidSchemaName               Code = "3F000"
 	DeadlockDetected                Code = "40P01"
 	InsufficientPrivilege           Code = "42501"
+	UndefinedColumn                 Code = "42703"
+	CannotCoerce                    Code = "42846"
 	UndefinedObject                 Code = "42704"
 	UndefinedFunction               Code = "42883"
 	UndefinedTable                  Code = "42P01"

@@ -190,6 +190,7 @@ CREATE TABLE global.tenant_control (
     failure_rate double precision DEFAULT 0.02 NOT NULL,
     soak interval DEFAULT '00:00:00'::interval NOT NULL,
     measured_at timestamp with time zone,
+    renumberings jsonb DEFAULT '[]'::jsonb NOT NULL,
     CONSTRAINT tenant_control_only_row_check CHECK (only_row)
 );
 
@@ -211,7 +212,9 @@ CREATE TABLE global.tenant_migration (
     track text NOT NULL,
     version bigint NOT NULL,
     name text NOT NULL,
-    checksums text[] NOT NULL
+    checksums text[] NOT NULL,
+    applied_at timestamp with time zone DEFAULT clock_timestamp() NOT NULL,
+    accepted_at timestamp with time zone DEFAULT '1970-01-01 00:00:00+00'::timestamp with time zone NOT NULL
 );
 
 CREATE TABLE global.tenant_move (
@@ -433,12 +436,12 @@ INSERT INTO global.tenant_attempt VALUES (4, 1, 'orders-1', '2026-12-20 07:48:29
 INSERT INTO global.tenant_attempt VALUES (1, 2, 'orders-1', '2026-12-20 07:48:30.392905+00', '2026-12-20 07:48:30.425252+00', 2, 'done', NULL);
 INSERT INTO global.tenant_attempt VALUES (4, 2, 'orders-1', '2026-12-20 07:48:30.397932+00', '2026-12-20 07:48:30.428284+00', 1, 'failed', 'ERROR: could not create unique index "writes_token" (SQLSTATE 23505)');
 
-INSERT INTO global.tenant_control VALUES (true, 1, 15, NULL, '{}', '2026-12-20 07:48:29.316009+00', 3, 0.02, '00:00:00', NULL);
+INSERT INTO global.tenant_control VALUES (true, 1, 15, NULL, '{}', '2026-12-20 07:48:29.316009+00', 3, 0.02, '00:00:00', NULL, '[]');
 
 INSERT INTO global.tenant_deleted VALUES ('\x283bb9deef02e6843abfb538efa1eca70801bd8a701c3f98191e123496339247', '2026-12-20 07:48:30.558239+00');
 
-INSERT INTO global.tenant_migration VALUES ('', 1, '1_base.sql', '{6697743e0a6c1408cc3d2dda59c9b001406014c26f9f700a575ae21351fe3754}');
-INSERT INTO global.tenant_migration VALUES ('', 2, '2_step.sql', '{de6ef1f09208592b3bbdab071dfaf80b885b3c0b3939ea559a50b54591624c11}');
+INSERT INTO global.tenant_migration VALUES ('', 1, '1_base.sql', '{6697743e0a6c1408cc3d2dda59c9b001406014c26f9f700a575ae21351fe3754}', '1970-01-01 00:00:00.001+00', '1970-01-01 00:00:00.001+00');
+INSERT INTO global.tenant_migration VALUES ('', 2, '2_step.sql', '{de6ef1f09208592b3bbdab071dfaf80b885b3c0b3939ea559a50b54591624c11}', '1970-01-01 00:00:00.002+00', '1970-01-01 00:00:00.002+00');
 
 INSERT INTO global.tenant_registry_version VALUES (1, 0, true, '2026-12-20 07:48:29.309244');
 INSERT INTO global.tenant_registry_version VALUES (2, 1, true, '2026-12-20 07:48:29.316009');
