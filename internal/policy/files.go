@@ -88,7 +88,22 @@ func Rollback(plan *source.Plan, set source.Set, to int64) ([]*source.File, erro
 
 // LateFiles returns the files that set lacks although it holds a later version.
 func LateFiles(plan *source.Plan, set source.Set) []*source.File {
-	return slices.DeleteFunc(plan.Pending(set), func(f *source.File) bool { return f.Version > set.Max(f.Track) })
+	return slices.DeleteFunc(plan.Pending(set), func(f *source.File) bool {
+		return f.Version > set.Max(f.Track) || behindRepeatablesOnly(plan, set, f)
+	})
+}
+
+// behindRepeatablesOnly reports a file from Flyway that only its repeatable scripts have overtaken.
+// They have no place in Flyway's order, so an adopted schema may have run them at any time.
+func behindRepeatablesOnly(plan *source.Plan, set source.Set, f *source.File) bool {
+	if f.Flyway == "" {
+		return false
+	}
+	return !slices.ContainsFunc(set.Versions()[f.Track], func(version int64) bool {
+		held := plan.File(f.Track, version)
+		repeatable := held != nil && strings.HasPrefix(held.Flyway, "r ")
+		return version > f.Version && !repeatable
+	})
 }
 
 // LateError explains one of LateFiles.
