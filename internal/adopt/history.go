@@ -100,7 +100,7 @@ func (r *run) versionsElsewhere(
 	case found.lookalike != "":
 		return nil, fmt.Errorf("it seems to have the history table %s; name that with --table", found.lookalike)
 	case found.hasOther:
-		versions, err := r.readOtherTable(ctx, session, sqltext.Ident(schema, r.otherTable()), found)
+		versions, err := r.readOtherTable(ctx, session, schema, found)
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", r.otherTable(), err)
 		}
@@ -121,8 +121,9 @@ func (r *run) versionsElsewhere(
 }
 
 func (r *run) readOtherTable(
-	ctx context.Context, session *engine.Session, table string, found survey,
+	ctx context.Context, session *engine.Session, schema string, found survey,
 ) ([]int64, error) {
+	table := sqltext.Ident(schema, r.otherTable())
 	query := "SELECT id, version_id, is_applied FROM " + table
 	if found.otherIsFlyway {
 		query = flyway.HistoryQuery(table)
@@ -132,7 +133,7 @@ func (r *run) readOtherTable(
 	case err != nil:
 		return nil, err
 	case found.otherIsFlyway:
-		return flyway.Applied(replies[0], r.Plan.Track(source.Common))
+		return flyway.Applied(replies[0], r.Plan.Track(source.Common), schema)
 	}
 	return engine.AppliedVersions(replies[0])
 }

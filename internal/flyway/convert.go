@@ -4,10 +4,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"io/fs"
 	"maps"
-	"path"
 	"regexp"
 	"slices"
 	"strings"
@@ -35,15 +33,7 @@ type Problem struct {
 	Reason string `json:"reason"`
 }
 
-// script is a Flyway file whose name has been read.
-type script struct {
-	path, version, description string
-}
-
-var (
-	scriptName = regexp.MustCompile(`^(?:([VUB])(\d+(?:[._]\d+)*)|R)(?:__(.*?))?\.((?i:sql)|java|kt|class)$`)
-	nonWord    = regexp.MustCompile(`[^a-z0-9]+`)
-)
+var nonWord = regexp.MustCompile(`[^a-z0-9]+`)
 
 // Convert turns the scripts under fsys into goose files, numbered from 1 in
 // Flyway's order, the repeatable ones last. A script that cannot be converted
@@ -57,14 +47,8 @@ func Convert(fsys fs.FS, options Options) (files []File, problems []Problem, err
 		return nil, nil, errors.New("there is no script named V1__words.sql or R__words.sql")
 	}
 	problems = found.problems
-	scripts := found.scripts
-	slices.SortStableFunc(scripts, compareScripts)
-	for i, s := range scripts {
-		if i > 0 && s.version != "" && scripts[i-1].version == s.version {
-			return nil, nil, fmt.Errorf("%s and %s both have version %s", scripts[i-1].path, s.path, s.version)
-		}
-		words := strings.Trim(nonWord.ReplaceAllString(strings.ToLower(s.description), "_"), "_")
-		name := fmt.Sprintf("%05d_%s.sql", i+1, cmp.Or(words[:min(len(words), 100)], "migration"))
+	for i, s := range found.scripts {
+		name := fmt.Sprintf("%05d_%s.sql", i+1, fileWords(s.description))
 		text, err := convert(fsys, s, found.undo[s.version], options)
 		delete(found.undo, s.version)
 		if err == nil {
@@ -73,99 +57,41 @@ func Convert(fsys fs.FS, options Options) (files []File, problems []Problem, err
 		if err != nil {
 			reason := fmt.Sprintf("%v; mend it, or write %s by hand", err, name)
 			if s.version != "" {
-				reason += " with the line `-- +tenantmig flyway " + s.version + "`"
+				reason += " with the line `" + origin{version: s.version}.line() + "`"
+			} else {
+				reason += "; `tenantmig adopt --dry-run` names the line that it needs"
 			}
 			problems = append(problems, Problem{s.path, reason})
 			continue
 		}
 		files = append(files, File{Name: name, From: s.path, Text: text})
 	}
-	for _, name := range slices.Sorted(maps.Values(found.undo)) {
-		problems = append(problems, Problem{name, "no versioned script has its version"})
+	for _, version := range slices.Sorted(maps.Keys(found.undo)) {
+		problems = append(problems, Problem{found.undo[version].path, "no versioned script has its version"})
 	}
 	return files, problems, nil
 }
 
-// listing is the files of a Flyway folder, sorted by what their names say.
-type listing struct {
-	scripts []script
-	// undo holds the paths of the undo scripts by version.
-	undo     map[string]string
-	problems []Problem
+// fileWords is a description as the name of a goose file has it.
+func fileWords(description string) string {
+	words := strings.Trim(nonWord.ReplaceAllString(strings.ToLower(description), "_"), "_")
+	return cmp.Or(words[:min(len(words), 100)], "migration")
 }
 
-func findScripts(fsys fs.FS) (*listing, error) {
-	found := &listing{undo: map[string]string{}}
-	count := 0
-	err := fs.WalkDir(fsys, ".", func(name string, entry fs.DirEntry, err error) error {
-		if err != nil {
-			return err
-		}
-		hidden := name != "." && strings.HasPrefix(entry.Name(), ".")
-		if hidden && entry.IsDir() {
-			return fs.SkipDir
-		}
-		if hidden || entry.IsDir() {
-			return nil
-		}
-		count++
-		if count > source.MaxFiles {
-			return fmt.Errorf("there are more files than the limit of %d", source.MaxFiles)
-		}
-		found.add(name)
-		return nil
-	})
-	return found, err
-}
-
-func (l *listing) add(name string) {
-	match := scriptName.FindStringSubmatch(path.Base(name))
-	if match == nil {
-		if strings.EqualFold(path.Ext(name), ".sql") {
-			const reason = "it is a callback, or is not named as a migration; put what it does in a file of its own"
-			l.problems = append(l.problems, Problem{name, reason})
-		}
-		return
+// convert makes the text of a goose file. undo has no path if there is none.
+func convert(fsys fs.FS, s, undo script, options Options) (string, error) {
+	if err := s.checkSQL(); err != nil {
+		return "", err
 	}
-	prefix, version, description := match[1], normalize(match[2]), match[3]
-	switch prefix {
-	case "B":
-		const reason = "a baseline script repeats the versioned ones; `tenantmig snapshot` makes its like"
-		l.problems = append(l.problems, Problem{name, reason})
-	case "U":
-		l.undo[version] = name
-	default:
-		l.scripts = append(l.scripts, script{path: name, version: version, description: description})
-	}
-}
-
-func compareScripts(a, b script) int {
-	switch {
-	case a.version != "" && b.version != "":
-		return compareVersions(a.version, b.version)
-	case a.version == "" && b.version == "":
-		return cmp.Compare(strings.ReplaceAll(a.description, "_", " "), strings.ReplaceAll(b.description, "_", " "))
-	}
-	return cmp.Compare(b.version, a.version)
-}
-
-func convert(fsys fs.FS, s script, undoPath string, options Options) (string, error) {
-	if !strings.EqualFold(path.Ext(s.path), ".sql") {
-		return "", errors.New("it is code, not SQL")
-	}
-	up, err := readSection(fsys, s.path, options)
+	up, err := readSection(fsys, s, options)
 	if err != nil {
 		return "", err
 	}
-	origin := s.version
-	if origin == "" {
-		origin = fmt.Sprint("r ", checksum(up.original))
-	}
 	body := "-- +goose Up\n" + up.text
-	if undoPath != "" {
-		down, err := readSection(fsys, undoPath, options)
+	if undo.path != "" {
+		down, err := readSection(fsys, undo, options)
 		if err != nil {
-			return "", fmt.Errorf("%s: %w", undoPath, err)
+			return "", fmt.Errorf("%s: %w", undo.path, err)
 		}
 		if down.noTransaction && !up.noTransaction {
 			// goose has one mode for both sections, and the Up must stay atomic.
@@ -180,10 +106,17 @@ func convert(fsys fs.FS, s script, undoPath string, options Options) (string, er
 	if up.noTransaction {
 		body = "-- +goose NO TRANSACTION\n" + body
 	}
-	return "-- +tenantmig flyway " + origin + "\n" + body, nil
+	return originOf(s, up).line() + "\n" + body, nil
 }
 
-// checksum is Flyway's: a CRC-32 of the lines without their ends.
-func checksum(text string) int32 {
-	return int32(crc32.ChecksumIEEE([]byte(strings.NewReplacer("\r", "", "\n", "").Replace(text))))
+func originOf(s script, up section) origin {
+	o := origin{version: s.version, checksum: checksum(up.original)}
+	if s.version != "" {
+		return o
+	}
+	o.name = nameSum(s.description)
+	if up.replaced != up.original {
+		o.replaced = piecesOf(up.replaced)
+	}
+	return o
 }

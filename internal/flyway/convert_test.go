@@ -46,31 +46,19 @@ func TestScriptsAreNumberedInFlywaysOrderAndTheRestAreListed(t *testing.T) {
 	}
 }
 
-func TestARepeatableScriptCountsOnlyIfUnchangedAndAfterAllOthers(t *testing.T) {
-	scripts := folder(map[string]string{"V1__a.sql": "", "V2__b.sql": "", "R__v.sql": "SELECT\r\n1;\n"})
-	converted, _, _ := Convert(scripts, Options{})
-	imported := map[string]string{}
-	for _, f := range converted {
-		imported[f.Name] = f.Text
+func TestAVersionSplitOverFilesIsAppliedInAll(t *testing.T) {
+	rows := [][]string{{"2", "b", "SQL", "V2__b.sql", "7", "t"}}
+	files := []*source.File{{Version: 1, Flyway: "2"}, {Version: 2, Flyway: "2.0"}}
+	if got, err := Applied(rows, files, "s"); fmt.Sprint(got) != "[1 2]" {
+		t.Error(got, err)
 	}
-	plan, err := source.Load(source.Input{Common: folder(imported)})
-	if err != nil {
-		t.Fatal(err)
-	}
-	one := []string{"1", "SQL", "", "", "t"}
-	two := []string{"2", "SQL", "", "", "t"}
-	same := []string{"", "SQL", "R__v.sql", fmt.Sprint(checksum("SELECT1;")), "t"}
-	changed := []string{"", "SQL", "R__v.sql", "7", "t"}
-	for _, c := range []struct {
-		rows [][]string
-		want string
-	}{
-		{[][]string{one, two, changed, same}, "[1 2 3]"},
-		{[][]string{one, two, same, changed}, "[1 2]"},
-		{[][]string{one, same}, "[1]"},
-	} {
-		if got, err := Applied(c.rows, plan.Track(source.Common)); err != nil || fmt.Sprint(got) != c.want {
-			t.Errorf("%v: got %v, %v; want %s", c.rows, got, err, c.want)
+}
+
+func TestADirectiveThatCannotBeReadIsRefused(t *testing.T) {
+	baseline := [][]string{{"5", "", "BASELINE", "", "", "t"}}
+	for _, directive := range []string{"v2", "2 x", "r", "r 1 name=x", "r 1 replaced=1:-1", "r 1 replaced=1"} {
+		if got, err := Applied(baseline, []*source.File{{Version: 1, Flyway: directive}}, "s"); err == nil {
+			t.Errorf("%q: got %v", directive, got)
 		}
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"path"
 	"regexp"
 	"slices"
 	"strings"
@@ -14,18 +15,18 @@ import (
 
 // section is one script as the Up or the Down of a goose file.
 type section struct {
-	original, text string
-	noTransaction  bool
+	// original is the script as written, and replaced has the values of its placeholders.
+	original, replaced string
+	text               string
+	noTransaction      bool
 }
 
 // schemaMark stands for the tenant's schema while a script is converted.
 const schemaMark = "__tenant_schema__"
 
 var (
-	placeholder   = regexp.MustCompile(`\$\{([^{}\s]+)\}`)
-	notInTx       = regexp.MustCompile(`(?m)^\s*executeInTransaction\s*=\s*false`)
-	noReplacement = regexp.MustCompile(`(?m)^\s*placeholderReplacement\s*=\s*false`)
-	conditional   = regexp.MustCompile(`(?m)^\s*shouldExecute\s*=`)
+	// Flyway passes over two dollar signs together, so $${a}$$ holds no placeholder.
+	placeholder   = regexp.MustCompile(`\$\$|\$\{[^{}\s]+\}`)
 	inOwnSchema   = regexp.MustCompile(`(?i)\s+(with\s+)?schema\s+"?` + schemaMark + `"?`)
 	selectsInto   = regexp.MustCompile(`(?is)^(select|with)\b.*\binto\b`)
 	ownSchemaOnly = regexp.MustCompile(`(?i)^(create\s+schema\s+(if\s+not\s+exists\s+)?` +
@@ -33,22 +34,25 @@ var (
 		`["']?` + schemaMark + `["']?(\s*,\s*"?public"?)?$`)
 )
 
-func readSection(fsys fs.FS, name string, options Options) (section, error) {
+func readSection(fsys fs.FS, from script, options Options) (section, error) {
 	var s section
-	var err error
-	if s.original, err = source.ReadText(fsys, name); err != nil {
+	settings, err := readSettings(fsys, from, options)
+	if err != nil {
 		return s, err
 	}
-	settings, _ := source.ReadText(fsys, name+".conf")
-	if conditional.MatchString(settings) {
-		return s, errors.New("its .conf file makes it conditional")
+	if s.original, err = source.ReadText(fsys, from.path); err != nil {
+		return s, err
+	}
+	if err := settings.checkEncoding(s.original); err != nil {
+		return s, err
 	}
 	text := s.original
-	if !noReplacement.MatchString(settings) {
-		if text, err = substitute(text, options); err != nil {
+	if settings.replacePlaceholders {
+		if text, err = substitute(text, from, options); err != nil {
 			return s, err
 		}
 	}
+	s.replaced = text
 	commands, err := sqltext.Split(text)
 	if err != nil {
 		return s, err
@@ -56,7 +60,7 @@ func readSection(fsys fs.FS, name string, options Options) (section, error) {
 	if lastIsOpen(text, commands) {
 		return s, errors.New("its last statement leaves a parenthesis or a BEGIN ATOMIC open")
 	}
-	s.noTransaction = notInTx.MatchString(settings)
+	s.noTransaction = !settings.inTransaction
 	var b strings.Builder
 	done := 0
 	for i, c := range commands {
@@ -128,13 +132,19 @@ func comments(between string) string {
 	return b.String()
 }
 
-func substitute(text string, options Options) (string, error) {
+func substitute(text string, from script, options Options) (string, error) {
 	var missing []string
 	text = placeholder.ReplaceAllStringFunc(text, func(match string) string {
+		if match == "$$" {
+			return match
+		}
 		name := match[2 : len(match)-1]
 		is := func(other string) bool { return strings.EqualFold(other, name) }
 		if is("flyway:defaultSchema") || slices.ContainsFunc(options.SchemaPlaceholders, is) {
 			return schemaMark
+		}
+		if is("flyway:filename") {
+			return path.Base(from.path)
 		}
 		for key, value := range options.Placeholders {
 			if is(key) {
