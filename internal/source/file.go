@@ -27,8 +27,8 @@ type File struct {
 	Contract             bool
 	// Allowed lists the findings of check that the file waives.
 	Allowed []string
-	// Flyway is the version, or "r CHECKSUM" for a repeatable script, that the
-	// file had in Flyway.
+	// Flyway says which script the file was in Flyway: its version, or "r" for a
+	// repeatable one, and then what package flyway needs to recognise it.
 	Flyway string
 
 	// ReadsTenant and ReadsEnv mark SQL whose result may depend on the tenant's
