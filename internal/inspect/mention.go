@@ -1,0 +1,257 @@
+package inspect
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/tenantmig/tenantmig/internal/sqltext"
+)
+
+// PostgreSQL records no dependency for a name in a function's body or in a string.
+// This file finds such names in text. Only the catalog can then say which of them stand for something.
+
+// role is what the words around a name say that it is.
+type role string
+
+const (
+	anyRole      role = ""
+	relationRole role = "relation"
+	functionRole role = "function"
+	typeRole     role = "type"
+)
+
+// mention is a name in SQL text. schema is "" if the search path has to find it.
+type mention struct {
+	schema, name string
+	role         role
+}
+
+// text is what one command or definition says of names.
+type text struct {
+	mentions []mention
+	// optional holds what it asks about before it uses it.
+	optional []mention
+	// makes holds what it creates, and whether that has rows or a value of its own.
+	makes map[mention]bool
+	drops []mention
+	// path is the search path that it sets. It is nil if it sets none.
+	path []string
+}
+
+// maxQuoting is how deep strings within strings are read: a body, its EXECUTE, and a name in that.
+const maxQuoting = 4
+
+func readText(sql string) *text {
+	t := &text{makes: map[mention]bool{}}
+	t.scan(tokenize(sql), 0)
+	t.mentions = slices.DeleteFunc(t.mentions, func(m mention) bool {
+		return slices.Contains(t.optional, mention{schema: m.schema, name: m.name})
+	})
+	return t
+}
+
+// tokens yields the zero token beyond either end.
+type tokens []sqltext.Token
+
+func tokenize(sql string) tokens {
+	var all tokens
+	scanner := sqltext.NewScanner(sql)
+	for token, ok := scanner.Next(); ok; token, ok = scanner.Next() {
+		all = append(all, token)
+	}
+	return all
+}
+
+func (ts tokens) at(i int) sqltext.Token {
+	if i < 0 || i >= len(ts) {
+		return sqltext.Token{}
+	}
+	return ts[i]
+}
+
+func (ts tokens) is(i int, words ...string) bool { return slices.ContainsFunc(words, ts.at(i).Is) }
+
+func (ts tokens) isName(i int) bool {
+	return ts.at(i).Kind == sqltext.Word || ts.at(i).Kind == sqltext.Quoted
+}
+
+// name reads the name that starts at i, and returns the index after it.
+func (ts tokens) name(i int) (mention, int) {
+	first := sqltext.Truncate(ts[i].Name())
+	if ts.is(i+1, ".") && ts.isName(i+2) {
+		return mention{schema: first, name: sqltext.Truncate(ts[i+2].Name())}, i + 3
+	}
+	return mention{name: first}, i + 1
+}
+
+func (t *text) scan(ts tokens, depth int) {
+	// inList tells, for each open parenthesis, whether a comma leads to another table.
+	inList := []bool{false}
+	for i := 0; i < len(ts); i++ {
+		top := len(inList) - 1
+		switch {
+		case ts.is(i, "("):
+			inList = append(inList, false)
+		case ts.is(i, ")"):
+			inList = inList[:max(top, 1)]
+		case ts.is(i, ";", "select", "where", "set", "group", "order", "returning", "into", "loop", "then"):
+			inList[top] = false
+		case ts.is(i, "from", "truncate"):
+			inList[top] = ts.leadsToTable(i)
+		case ts.is(i, "search_path") && ts.is(i-1, "set", "local") && ts.is(i+1, "=", "to"):
+			t.path = ts.schemas(i + 2)
+		case ts[i].Kind == sqltext.String:
+			t.scanString(ts, i, depth)
+		case ts.isName(i):
+			m, end := ts.name(i)
+			t.note(ts, m, i, end, inList[top])
+			i = end - 1
+		}
+	}
+}
+
+// leadsToTable reports a word that a table's name follows.
+func (ts tokens) leadsToTable(i int) bool {
+	if ts.is(i, "from") {
+		return !ts.is(i-1, "distinct") && !ts.is(i-3, "extract", "substring", "trim")
+	}
+	if ts.is(i, "into") {
+		return ts.is(i-1, "insert", "merge")
+	}
+	return ts.is(i, "join", "update", "table", "only", "truncate", "references", "using", "like", "copy")
+}
+
+// note records the name m, which runs from token i up to end.
+func (t *text) note(ts tokens, m mention, i, end int, inList bool) {
+	if made, holdsData := ts.creates(i); made {
+		t.makes[m] = holdsData
+		return
+	}
+	ifExists := ts.is(i-2, "if") && ts.is(i-1, "exists")
+	if ts.is(i-2, "drop") || ifExists && ts.is(i-4, "drop") {
+		t.drops = append(t.drops, m)
+	}
+	if ifExists {
+		return
+	}
+	table := ts.leadsToTable(i-1) || inList && ts.is(i-1, ",") || ts.is(end, "%")
+	called := ts.is(end, "(")
+	switch {
+	case m.schema != "":
+	case called && ts.is(i-1, "from", "join", ","):
+		m.role = functionRole
+	case table:
+		m.role = relationRole
+	case called:
+		m.role = functionRole
+	case ts.is(i-1, ":") || ts.isName(i-1) && ts.is(end, ";", ":", ",", ")", "[", "not", "default"):
+		m.role = typeRole
+	default:
+		return
+	}
+	t.mentions = append(t.mentions, m)
+}
+
+// creates reports whether the name at i is that of something new, and whether that holds data.
+func (ts tokens) creates(i int) (made, holdsData bool) {
+	if ts.is(i-2, "rename") && ts.is(i-1, "to") {
+		return true, false
+	}
+	if ts.is(i, "if") {
+		return false, false
+	}
+	kind := i - 1
+	if ts.is(i-3, "if") && ts.is(i-2, "not") && ts.is(i-1, "exists") {
+		kind = i - 4
+	}
+	verb := kind - 1
+	for ts.is(verb, "or", "replace", "unlogged", "temp", "temporary", "materialized", "recursive", "foreign") {
+		verb--
+	}
+	holdsData = ts.is(kind, "table", "sequence")
+	other := ts.is(kind, "view", "function", "procedure", "aggregate", "type", "domain", "collation")
+	return ts.is(verb, "create") && (holdsData || other), holdsData
+}
+
+// scanString reads the string at i as a name where one is due, and else as SQL.
+func (t *text) scanString(ts tokens, i, depth int) {
+	if depth == maxQuoting || ts.is(i-1, "is", "raise", "notice", "warning", "exception") {
+		return // the latter are comments and messages
+	}
+	inner := tokenize(unquote(ts[i].Text))
+	if !inner.isName(0) {
+		t.scan(inner, depth+1)
+		return
+	}
+	m, end := inner.name(0)
+	call := i - 1
+	for ts.is(call, "(") {
+		call--
+	}
+	switch {
+	case ts.is(call, "to_regclass", "to_regproc", "to_regprocedure", "to_regtype"):
+		t.optional = append(t.optional, m)
+	case end == len(inner) && (ts.is(call, "nextval", "currval", "setval") || ts.is(i+3, "regclass")):
+		m.role = relationRole
+		t.mentions = append(t.mentions, m)
+	default:
+		t.scan(inner, depth+1)
+	}
+}
+
+// schemas reads the value of a search path that starts at i.
+func (ts tokens) schemas(i int) []string {
+	path := []string{}
+	for ; ; i += 2 {
+		if ts.is(i, "$") {
+			i++ // of $user
+		}
+		if ts.at(i).Kind == sqltext.String {
+			path = append(path, unquote(ts[i].Text))
+		} else if ts.isName(i) {
+			path = append(path, ts[i].Name())
+		}
+		if !ts.is(i+1, ",") {
+			return path
+		}
+	}
+}
+
+var escapes = strings.NewReplacer(`''`, `'`, `\'`, `'`, `\\`, `\`, `\n`, "\n", `\t`, "\t")
+
+// unquote returns the contents of a string token, as far as finding names needs them.
+func unquote(s string) string {
+	switch s[0] {
+	case '$':
+		tag := strings.IndexByte(s[1:], '$') + 2
+		return s[tag : len(s)-tag]
+	case '\'':
+		return strings.ReplaceAll(s[1:len(s)-1], "''", "'")
+	}
+	return escapes.Replace(s[2 : len(s)-1])
+}
+
+// OwnPath returns the search path that one of the structure's functions sets, if that leaves
+// out the schema, and the schema's objects which the function names and so cannot find.
+func (s Structure) OwnPath(function Key) (path, missed []string) {
+	t := readText(s.Objects[function].Definition)
+	if t.path == nil || slices.Contains(t.path, s.Schema) {
+		return nil, nil
+	}
+	own := map[mention]bool{}
+	for key := range s.Objects {
+		switch key.Kind {
+		case "table", "view", "materialized view", "foreign table", "sequence":
+			own[mention{name: key.Name, role: relationRole}] = true
+		case "function":
+			name, _, _ := strings.Cut(key.Name, "(")
+			own[mention{name: name, role: functionRole}] = true
+		}
+	}
+	for _, m := range t.mentions {
+		if own[m] && !slices.Contains(missed, m.name) {
+			missed = append(missed, m.name)
+		}
+	}
+	return t.path, missed
+}
