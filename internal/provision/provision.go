@@ -54,6 +54,7 @@ type Provisioner struct {
 	SpareTaken task.Signal
 	// spareLimit is the version that spares stop at, once a Go migration has asked for its tenant.
 	spareLimit atomic.Int64
+	needs      needsCache
 }
 
 // Options says what kind of tenant to create. An empty Isolation or Server leaves the choice open.
