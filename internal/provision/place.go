@@ -3,14 +3,25 @@ package provision
 import (
 	"context"
 	"errors"
+	"fmt"
 
 	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/registry"
 )
 
-// place enters a row on the named server, or else on the emptiest one that has
-// room. It enters a spare only while there are too few.
+// place enters a row on the named server, or else on the emptiest one that has room
+// and has what the files refer to. It enters a spare only while there are too few.
 func (p *Provisioner) place(ctx context.Context, row *registry.Row, server string) error {
+	err := p.tryPlace(ctx, row, server)
+	if !errors.Is(err, errs.ErrRefused) || row.Status == registry.Spare {
+		return err
+	}
+	// No tenant is refused from memory: what was lacking may have been made since.
+	p.needs.forget()
+	return p.tryPlace(ctx, row, server)
+}
+
+func (p *Provisioner) tryPlace(ctx context.Context, row *registry.Row, server string) error {
 	where := registry.Placement{Servers: []string{server}}
 	if server == "" {
 		where.Servers = p.Cluster.Up(ctx)
@@ -20,13 +31,22 @@ func (p *Provisioner) place(ctx context.Context, row *registry.Row, server strin
 	} else if err := p.Cluster.Check(ctx, server); err != nil {
 		return err
 	}
+	fit, whyNot := p.fit(ctx, row, where.Servers)
+	if len(fit) == 0 && whyNot != nil {
+		return whyNot
+	}
+	where.Servers = fit
 	if row.Status == registry.Spare {
 		where.MaxSpares = p.Spares
 	}
 	err := p.Registry.Place(ctx, row, where)
-	if errors.Is(err, registry.ErrFull) {
-		return errs.Refusef("every shared database that answers holds %d schemas; "+
-			"add a server, raise Config.MaxSchemas, or name a server", where.MaxSchemas)
+	switch {
+	case !errors.Is(err, registry.ErrFull):
+		return err
+	case whyNot != nil:
+		return fmt.Errorf("%w; every database that can take it holds %d schemas, which is Config.MaxSchemas",
+			whyNot, where.MaxSchemas)
 	}
-	return err
+	return errs.Refusef("every shared database that answers holds %d schemas; "+
+		"add a server, raise Config.MaxSchemas, or name a server", where.MaxSchemas)
 }

@@ -65,6 +65,17 @@ func (p *Provisioner) MigrateSpares(ctx context.Context) error {
 		if !ok || !slices.Contains(p.Cluster.Up(ctx), row.Server) {
 			continue
 		}
+		lacking, err := p.lacking(ctx, row.Server, row.Set.Tracks())
+		if err != nil {
+			continue // its server has stopped answering
+		}
+		if len(lacking) > 0 {
+			// No tenant can have it, and it would keep a spare from being made elsewhere. Run drops it.
+			if err := errs.Ignore(p.Registry.BeginDelete(ctx, row), errs.ErrNotFound); err != nil {
+				return err
+			}
+			continue
+		}
 		if errors.Is(p.Core.Permits(row, g, p.Monitor.Last()), errs.ErrNothingToDo) {
 			continue
 		}
@@ -92,6 +103,7 @@ func (p *Provisioner) takeSpare(ctx context.Context, row *registry.Row, server s
 	if server != "" {
 		servers = slices.DeleteFunc(servers, func(name string) bool { return name != server })
 	}
+	servers, _ = p.fit(ctx, row, servers) // if none is left, place says why
 	// The registry's transaction must not wait for another of its connections.
 	for _, name := range servers {
 		if _, err := p.Owners.Address(ctx, cluster.Place{Server: name}); err != nil && name == cluster.HomeServer {
