@@ -2,6 +2,7 @@ package inspect
 
 import (
 	"context"
+	"slices"
 
 	"github.com/jackc/pgx/v5"
 
@@ -41,13 +42,23 @@ const reach = `WITH RECURSIVE s AS (SELECT to_regnamespace($1)::oid AS oid),
 		SELECT d.* FROM o, LATERAL (SELECT classid, objid, objsubid FROM pg_depend
 			WHERE refclassid = o.classid AND refobjid = o.objid AND o.objsubid IN (0, refobjsubid) OFFSET 0) d)`
 
-// Dependents describes up to twenty objects outside a schema that dropping it would drop or alter.
-func Dependents(ctx context.Context, conn *pgx.Conn, schema string) ([]string, error) {
-	return texts(ctx, conn, reach+`
-		SELECT DISTINCT pg_describe_object(o.classid, o.objid, o.objsubid)
-		FROM o, s
-		WHERE o.classid <> 'pg_namespace'::regclass AND `+homeOf+` <> s.oid
-		ORDER BY 1 LIMIT 20`, sqltext.Ident(schema))
+// Dependents describes objects outside some schemas that dropping those would drop or alter, up to twenty for each.
+func Dependents(ctx context.Context, conn *pgx.Conn, schemas ...string) ([]string, error) {
+	var all []string
+	for _, schema := range schemas {
+		dependents, err := texts(ctx, conn, reach+`
+			SELECT DISTINCT pg_describe_object(o.classid, o.objid, o.objsubid)
+			FROM o, s
+			WHERE o.classid <> 'pg_namespace'::regclass
+				AND `+homeOf+` <> ALL (ARRAY(SELECT oid FROM pg_namespace WHERE nspname = ANY ($2::text[]::name[])))
+			ORDER BY 1 LIMIT 20`, sqltext.Ident(schema), schemas)
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, dependents...)
+	}
+	slices.Sort(all)
+	return slices.Compact(all), nil
 }
 
 // Extensions returns the extensions that objects in a schema use.

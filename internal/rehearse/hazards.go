@@ -15,8 +15,28 @@ import (
 // hazards reports what a file did to the tables that were there before it.
 func (r *report) hazards(f *source.File, before, after schemaState) {
 	r.blocking(f, before, after)
+	r.strayPaths(f, before.structure, after.structure)
 	if !f.Contract {
 		r.destructive(f, before, after)
+	}
+}
+
+// strayPaths reports functions that a file leaves with a search path that lacks the tenant's schema.
+func (r *report) strayPaths(f *source.File, before, after inspect.Structure) {
+	const remedy = "; use SET search_path FROM CURRENT"
+	for _, name := range after.Names("function") {
+		function := inspect.Key{Kind: "function", Name: name}
+		oldPath, oldMissed := before.OwnPath(function)
+		path, missed := after.OwnPath(function)
+		missed = slices.DeleteFunc(missed, func(name string) bool { return slices.Contains(oldMissed, name) })
+		switch {
+		case len(missed) > 0:
+			r.fail(f, source.OutsideSchema, "%s sets a search_path without the tenant's schema, "+
+				"so it looks for %s outside that"+remedy, function, strings.Join(missed, ", "))
+		case slices.Contains(path, "public") && !slices.Contains(oldPath, "public"):
+			r.warn(f, source.OutsideSchema, "%s sets its search_path to public, "+
+				"so it and what it calls find none of the tenant's tables"+remedy, function)
+		}
 	}
 }
 

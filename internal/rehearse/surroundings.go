@@ -19,12 +19,15 @@ type surroundings struct {
 	loose []string
 }
 
+// scratchPattern matches the names from scratchName, and not the names that a file derives from those.
+const scratchPattern = "^" + ScratchPrefix + "[a-z2-7]{16}$"
+
 const (
-	// schemasSQL lists the schemas but those with the prefix $1, and whether each is in $2 or holds an extension.
+	// schemasSQL lists the schemas but those that match $1, and whether each is in $2 or holds an extension.
 	schemasSQL = `
 		SELECT nspname, nspname = ANY ($2::name[]) OR EXISTS (SELECT FROM pg_extension WHERE extnamespace = n.oid)
 		FROM pg_namespace n
-		WHERE nspname !~ '^pg_' AND nspname <> 'information_schema' AND NOT starts_with(nspname, $1)`
+		WHERE nspname !~ '^pg_' AND nspname <> 'information_schema' AND nspname !~ $1`
 	looseObjectsSQL = `
 		SELECT 'event trigger ' || evtname FROM pg_event_trigger
 		UNION ALL
@@ -40,7 +43,7 @@ func (s *Stage) surroundings(ctx context.Context) (all surroundings, err error) 
 	all.schemas = map[string]inspect.Structure{}
 	err = s.with(ctx, func(session *engine.Session) error {
 		replies, err := session.Send(ctx,
-			sqltext.Stmt(schemasSQL, ScratchPrefix, sqltext.Array(s.Shared)),
+			sqltext.Stmt(schemasSQL, scratchPattern, sqltext.Array(s.Shared)),
 			sqltext.Stmt(looseObjectsSQL))
 		if err != nil {
 			return err

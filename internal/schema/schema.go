@@ -77,9 +77,15 @@ func MustExist(ctx context.Context, session *engine.Session, row *registry.Row) 
 		row.Schema, row.Server)
 }
 
-// CheckDependents refuses if dropping the named schema would reach beyond it.
-func CheckDependents(ctx context.Context, session *engine.Session, name string) error {
-	return refuseDependents(inspect.Dependents(ctx, session.Pgx(), name))
+// Sides returns the schemas that are named after a tenant's, as by current_schema() || '_audit' in a file.
+func (l Layout) Sides(ctx context.Context, session *engine.Session, name string) ([]string, error) {
+	sides, err := inspect.Sides(ctx, session.Pgx(), name)
+	return slices.DeleteFunc(sides, func(side string) bool { return slices.Contains(l.Shared, side) }), err
+}
+
+// CheckDependents refuses if dropping the named schemas would reach beyond them.
+func CheckDependents(ctx context.Context, session *engine.Session, names ...string) error {
+	return refuseDependents(inspect.Dependents(ctx, session.Pgx(), names...))
 }
 
 // CheckRowDependents is CheckDependents for the rows of a tenant in shared tables.

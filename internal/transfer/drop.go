@@ -22,8 +22,22 @@ func DropSchema(ctx context.Context, s *engine.Session, schema string) error {
 	})
 }
 
-// DropScratch is DropSchema for one that was made while the backup older was running, which so does not have it.
+// DropScratch is DropSchema for a rehearsal's schema and its side schemas.
+// They were made while the backup older was running, which so does not have them.
 func DropScratch(ctx context.Context, s *engine.Session, schema string, older *BackupError) error {
+	sides, err := inspect.Sides(ctx, s.Pgx(), schema)
+	if err != nil {
+		return err
+	}
+	for _, name := range append(sides, schema) {
+		if err := dropScratch(ctx, s, name, older); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func dropScratch(ctx context.Context, s *engine.Session, schema string, older *BackupError) error {
 	running, ok := errors.AsType[*BackupError](CheckBackups(ctx, s, schema))
 	if !ok || older == nil || *running != *older {
 		return DropSchema(ctx, s, schema)
