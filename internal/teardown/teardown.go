@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
@@ -44,10 +43,10 @@ type Deleter struct {
 	OnWait func(id, reason string)
 }
 
-// Delete is TryDelete that waits for backups.
+// Delete is TryDelete that waits for backups. It succeeds only if it finds no copy left.
 func (d *Deleter) Delete(ctx context.Context, row *registry.Row) error {
 	first := true
-	return d.AwaitBackups(ctx, row.ID, func() error {
+	err := d.AwaitBackups(ctx, row.ID, func() error {
 		err := d.TryDelete(ctx, row)
 		if first {
 			first = false
@@ -59,6 +58,10 @@ func (d *Deleter) Delete(ctx context.Context, row *registry.Row) error {
 		}
 		return errs.Ignore(err, errs.ErrNotFound)
 	})
+	if err != nil {
+		return err
+	}
+	return d.checkNoCopyIsLeft(ctx, row)
 }
 
 // TryDelete removes a tenant, or finishes a deletion that was cut off. It may return a transfer.BackupError.
@@ -75,10 +78,7 @@ func (d *Deleter) TryDelete(ctx context.Context, row *registry.Row) error {
 				return err
 			}
 		}
-		if err := d.dropKeptSources(ctx, row); err != nil {
-			return err
-		}
-		if err := d.Drop(ctx, row); err != nil {
+		if err := d.finish(ctx, row); err != nil {
 			return fmt.Errorf("the deletion has begun, and Run or a second delete will finish it: %w", err)
 		}
 		return nil
@@ -100,6 +100,17 @@ func (d *Deleter) begin(ctx context.Context, row *registry.Row) error {
 	return nil
 }
 
+// finish drops the tenant's own data last. Until then its row and its mark lead to the rest.
+func (d *Deleter) finish(ctx context.Context, row *registry.Row) error {
+	if err := d.dropOtherSides(ctx, row); err != nil {
+		return err
+	}
+	if err := task.Retry(ctx, func() error { return d.dropEarlierSides(ctx, row) }); err != nil {
+		return err
+	}
+	return d.Drop(ctx, row)
+}
+
 // checkDependents refuses if removing the row's data would reach beyond the tenant.
 func (d *Deleter) checkDependents(ctx context.Context, row *registry.Row) error {
 	if unit := row.Unit(); unit.NeedsProvisioning() || unit.SchemaLost() {
@@ -116,30 +127,33 @@ func (d *Deleter) checkDependents(ctx context.Context, row *registry.Row) error 
 		case row.Host != nil:
 			return d.Layout.CheckRowDependents(ctx, session, row)
 		}
-		return schema.CheckDependents(ctx, session, row.Schema)
+		sides, err := d.sidesOf(ctx, session, row)
+		if err != nil {
+			return err
+		}
+		return schema.CheckDependents(ctx, session, append(sides, row.Schema)...)
 	})
 }
 
-// dropKeptSources removes the old copies that moves of a tenant were asked to keep.
-func (d *Deleter) dropKeptSources(ctx context.Context, row *registry.Row) error {
-	kept, err := d.Registry.WithStatus(ctx, registry.Kept)
-	if err != nil {
-		return err
-	}
-	for _, old := range kept {
-		if !strings.HasPrefix(old.ID, row.OtherSidePrefix()) {
-			continue
-		}
-		if err := d.Drop(ctx, old); err != nil {
-			return err
-		}
-		d.Guard.Suspect(row.ID) // status may list the copy
-	}
-	return nil
-}
+// extent is how much goes with a schema.
+type extent int
+
+const (
+	// copyOnly is for a move's other side. What lies outside its schema was not copied, and so stays.
+	copyOnly extent = iota
+	// withTenant also takes large objects.
+	withTenant
+)
 
 // Drop removes a row's data, and then the row. It looks at the data first, and keeps what is in doubt.
 func (d *Deleter) Drop(ctx context.Context, row *registry.Row) error {
+	if row.IsTenant() {
+		return d.drop(ctx, row, withTenant)
+	}
+	return d.drop(ctx, row, copyOnly)
+}
+
+func (d *Deleter) drop(ctx context.Context, row *registry.Row, how extent) error {
 	d.OnDrop(row.Serial)
 	return task.Retry(ctx, func() error {
 		verdict, err := d.judge(ctx, row)
@@ -155,7 +169,7 @@ func (d *Deleter) Drop(ctx context.Context, row *registry.Row) error {
 		}
 		if verdict == dropData {
 			err = d.Engine.WithSession(ctx, cluster.Place{Server: row.Server}, func(session *engine.Session) error {
-				return d.dropData(ctx, session, row)
+				return d.dropData(ctx, session, row, how)
 			})
 		} else {
 			defer d.Guard.Suspect(row.ID)
@@ -168,15 +182,9 @@ func (d *Deleter) Drop(ctx context.Context, row *registry.Row) error {
 }
 
 // dropData removes what a row names: its rows, or its schema or database and its role.
-func (d *Deleter) dropData(ctx context.Context, session *engine.Session, row *registry.Row) error {
+func (d *Deleter) dropData(ctx context.Context, session *engine.Session, row *registry.Row, how extent) error {
 	if row.Host != nil {
-		if _, err := session.Send(ctx, registry.Drain(row.Serial)); err != nil {
-			return err
-		}
-		if err := d.Layout.SharedRows(row).Delete(ctx, session); err != nil {
-			return err
-		}
-		return d.Registry.StrikeMember(ctx, row)
+		return d.deleteRows(ctx, session, row)
 	}
 	// A migration that is still running has lost its claim, and ends with its file.
 	err := d.Core.TryLockSchema(ctx, session, row.Schema)
@@ -188,7 +196,7 @@ func (d *Deleter) dropData(ctx context.Context, session *engine.Session, row *re
 	case row.Database != "":
 		err = transfer.DropDatabase(ctx, session, row.Database)
 	default:
-		err = dropSchema(ctx, session, row)
+		err = d.dropSchema(ctx, session, row, how)
 	}
 	if err != nil || row.Role == "" {
 		return err
@@ -211,17 +219,63 @@ func (d *Deleter) markDeleted(ctx context.Context, row *registry.Row) error {
 	})
 }
 
-func dropSchema(ctx context.Context, session *engine.Session, row *registry.Row) error {
+func (d *Deleter) dropSchema(ctx context.Context, session *engine.Session, row *registry.Row, how extent) error {
 	const noPatience = 0
 	fenced := schema.FencedName(row)
 	if err := transfer.CheckBackups(ctx, session, row.Schema); err != nil {
 		return err
 	}
+	sides, err := d.sidesOf(ctx, session, row)
+	if err != nil {
+		return err
+	}
 	if err := transfer.Fence(ctx, session, row.Schema, fenced, noPatience); err != nil {
 		return err
 	}
-	if err := schema.CheckDependents(ctx, session, fenced); err != nil {
+	all := append(sides, fenced)
+	if err := schema.CheckDependents(ctx, session, all...); err != nil {
 		return err
 	}
-	return transfer.DropSchema(ctx, session, fenced)
+	if how == copyOnly {
+		return dropSchemas(ctx, session, all)
+	}
+	objects := largeObjects(row)
+	if err := objects.NoteSchemas(ctx, session, all...); err != nil {
+		return err
+	}
+	if err := dropSchemas(ctx, session, all); err != nil {
+		return err
+	}
+	return objects.Remove(ctx, session, row.Role)
+}
+
+func dropSchemas(ctx context.Context, session *engine.Session, names []string) error {
+	for _, name := range names {
+		if err := transfer.DropSchema(ctx, session, name); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// deleteRows removes a tenant from the shared tables.
+func (d *Deleter) deleteRows(ctx context.Context, session *engine.Session, row *registry.Row) error {
+	if _, err := session.Send(ctx, registry.Drain(row.Serial)); err != nil {
+		return err
+	}
+	rows, objects := d.Layout.SharedRows(row), largeObjects(row)
+	if err := objects.NoteRows(ctx, session, rows); err != nil {
+		return err
+	}
+	if err := rows.Delete(ctx, session); err != nil {
+		return err
+	}
+	if err := objects.Remove(ctx, session, ""); err != nil {
+		return err
+	}
+	return d.Registry.StrikeMember(ctx, row)
+}
+
+func largeObjects(row *registry.Row) transfer.LargeObjects {
+	return transfer.LargeObjects{Key: schema.FencedName(row), Role: row.Unit().Role, TenantRoles: schema.NamePattern}
 }

@@ -21,7 +21,7 @@ func (r SharedRows) Delete(ctx context.Context, s *engine.Session) error {
 	}
 	tables, referenceRows := slices.Concat(replies[1]...), replies[2]
 	if len(tables) == 0 {
-		return r.noColumn()
+		return r.checkNoOtherColumn(ctx, s)
 	}
 	var references []reference
 	for _, row := range referenceRows {
@@ -38,7 +38,7 @@ func (r SharedRows) Delete(ctx context.Context, s *engine.Session) error {
 			total += n
 		}
 		if total == 0 {
-			return nil
+			return r.checkViews(ctx, s)
 		}
 	}
 	return errors.New("triggers keep writing rows for the tenant as others are deleted")

@@ -33,12 +33,17 @@ const (
 
 // Each of these takes a schema as $1 and the tenant column as $2.
 const (
+	// withSides is inspect.Relations for the schema together with its side schemas.
+	withSides = `(` + inspect.Relations + ` || ARRAY(
+		SELECT objid FROM (` + inspect.SidesSQL + `) side
+		JOIN pg_depend ON refclassid = 'pg_namespace'::regclass AND refobjid = side.oid
+		WHERE classid = 'pg_class'::regclass))`
 	// keyed selects the tables that have the column.
 	keyed = `
 		SELECT c.oid
 		FROM pg_class c
 		JOIN pg_attribute a ON a.attrelid = c.oid AND a.attname = $2
-		WHERE c.oid = ANY (` + inspect.Relations + `) AND c.relkind IN ('r', 'p')`
+		WHERE c.oid = ANY (` + withSides + `) AND c.relkind IN ('r', 'p')`
 	keyTypesSQL = `
 		SELECT DISTINCT format_type(atttypid, atttypmod)
 		FROM pg_attribute
@@ -61,8 +66,23 @@ const (
 			JOIN pg_attribute b ON b.attrelid = k.confrelid AND b.attnum = there)
 		FROM pg_constraint k
 		WHERE k.contype = 'f' AND k.conparentid = 0 AND k.confrelid IN (` + keyed + `)
-			AND (k.connamespace <> to_regnamespace($1)
+			AND (k.conrelid <> ALL (` + withSides + `)
 				OR k.confdeltype IN ('a', 'r') AND k.conrelid NOT IN (` + keyed + `))`
+	// otherColumnsSQL names the columns that a policy, or a default of the tenant's ID, says may hold that ID.
+	otherColumnsSQL = `
+		SELECT string_agg(DISTINCT quote_ident(attname), ', ')
+		FROM pg_attribute a
+		WHERE attrelid = ANY (` + inspect.Relations + `) AND attnum > 0 AND (
+			EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_policy'::regclass
+				AND refclassid = 'pg_class'::regclass AND refobjid = attrelid AND refobjsubid = attnum)
+			OR EXISTS (SELECT FROM pg_attrdef WHERE adrelid = attrelid AND adnum = attnum
+				AND strpos(pg_get_expr(adbin, adrelid), '` + route.TenantSetting + `') > 0))`
+	// keyedViewsSQL selects the filled materialized views that have the column.
+	keyedViewsSQL = `
+		SELECT c.oid::regclass
+		FROM pg_class c
+		JOIN pg_attribute a ON a.attrelid = c.oid AND a.attname = $2
+		WHERE c.oid = ANY (` + withSides + `) AND relkind = 'm' AND relispopulated`
 	// deletedSQL counts the rows that the transaction has deleted, those of cascades included.
 	deletedSQL = `SELECT coalesce(sum(pg_stat_get_xact_tuples_deleted(oid)), 0) FROM (` + keyed + `) k`
 )
@@ -131,7 +151,7 @@ func (r SharedRows) Dependents(ctx context.Context, s *engine.Session) ([]string
 	}
 	keys, tables := replies[1], replies[2]
 	if len(tables) == 0 {
-		return nil, r.noColumn()
+		return nil, r.checkNoOtherColumn(ctx, s)
 	}
 	var dependents []string
 	for _, key := range keys {
@@ -148,9 +168,33 @@ func (r SharedRows) Dependents(ctx context.Context, s *engine.Session) ([]string
 	return dependents, nil
 }
 
-func (r SharedRows) noColumn() error {
+// checkNoOtherColumn is for tables of which none has the column. If nothing there
+// tells tenants apart, the tenant has no rows. Otherwise the column is misnamed.
+func (r SharedRows) checkNoOtherColumn(ctx context.Context, s *engine.Session) error {
+	replies, err := s.Send(ctx, r.catalog(otherColumnsSQL))
+	if err != nil || replies[0].Value() == "" {
+		return err
+	}
 	return fmt.Errorf("no shared table has the column %q, so the tenant's rows cannot be found; "+
-		"set Config.TenantColumn (--tenant-column)", r.Column)
+		"set Config.TenantColumn (--tenant-column) to one that tells tenants apart: %s", r.Column, replies[0].Value())
+}
+
+// checkViews names a materialized view that still has the tenant's rows. Only its owner knows how to refresh it.
+func (r SharedRows) checkViews(ctx context.Context, s *engine.Session) error {
+	replies, err := s.Send(ctx, r.catalog(keyedViewsSQL))
+	if err != nil {
+		return err
+	}
+	for _, view := range slices.Concat(replies[0]...) {
+		found, err := s.Send(ctx, sqltext.Stmt("SELECT FROM "+view+" t WHERE "+r.mine()+" LIMIT 1"))
+		if err != nil && !notOfColumnType(err) {
+			return err
+		}
+		if err == nil && len(found[0]) > 0 {
+			return fmt.Errorf("its rows are left in materialized view %s; refresh that", view)
+		}
+	}
+	return nil
 }
 
 // notOfColumnType reports an ID that the column cannot hold, and so no row has.
