@@ -87,6 +87,9 @@ const publicationsSQL = `SELECT string_agg(pubname, ', ') FROM pg_publication p
 		OR EXISTS (SELECT FROM pg_publication_namespace WHERE pnpubid = p.oid AND pnnspid = to_regnamespace($1))`
 
 func (r *run) checkSource(ctx context.Context, session *engine.Session) error {
+	if err := r.checkLeftBehind(ctx, session); err != nil {
+		return err
+	}
 	if err := schema.CheckDependents(ctx, session, r.source.Schema); err != nil {
 		return err
 	}
@@ -114,8 +117,68 @@ func (r *run) checkSource(ctx context.Context, session *engine.Session) error {
 	if r.locale, err = session.Locale(ctx); err != nil {
 		return err
 	}
-	r.extensions, err = inspect.Extensions(ctx, session.Pgx(), r.source.Schema)
+	if r.extensions, err = inspect.Extensions(ctx, session.Pgx(), r.source.Schema); err != nil {
+		return err
+	}
+	return r.findNeeds(ctx, session)
+}
+
+// checkLeftBehind refuses a tenant that has data outside its schema.
+func (r *run) checkLeftBehind(ctx context.Context, session *engine.Session) error {
+	sides, err := r.Layout.Sides(ctx, session, r.source.Schema)
+	if err != nil {
+		return err
+	}
+	if len(sides) > 0 {
+		return errs.Refusef("the schema %s is named after its own, and the move would leave it behind; "+
+			"add a file that brings its tables into the tenant's schema and drops it or, "+
+			"if it is not the tenant's, rename it", strings.Join(sides, ", "))
+	}
+	has, err := r.hasLargeObjects(ctx, session)
+	if has {
+		return errs.Refusef("it has large objects, which a move does not carry; " +
+			"copy them into bytea columns, and remove them with lo_unlink")
+	}
 	return err
+}
+
+func (r *run) hasLargeObjects(ctx context.Context, session *engine.Session) (bool, error) {
+	if r.source.Database != "" {
+		return transfer.AnyLargeObjects(ctx, session)
+	}
+	objects, err := transfer.LargeObjectsOf(ctx, session, r.source.Role, r.source.Schema)
+	return len(objects) > 0, err
+}
+
+// findNeeds sorts what the tenant refers to into the extensions that the move installs, and the rest.
+func (r *run) findNeeds(ctx context.Context, session *engine.Session) error {
+	needs, err := r.Provisioner.Needs(ctx, session, r.source.Set.Tracks(), r.source.Schema)
+	for _, need := range needs {
+		switch {
+		case need.Pinned(r.Layout.Shared):
+			r.needs = append(r.needs, need)
+		case slices.Contains(r.extensions, need.Extension):
+		case need.Extension != "" && slices.Contains(r.Layout.Shared, need.Schema):
+			r.extensions = append(r.extensions, need.Extension)
+		default:
+			r.needs = append(r.needs, need)
+		}
+	}
+	return err
+}
+
+// checkNeeds refuses a target on which the tenant would fail, or would get a second, empty copy of a common table.
+func (r *run) checkNeeds(ctx context.Context, session *engine.Session) error {
+	if r.target.Database != "" && len(r.needs) > 0 {
+		return errs.Refusef("it refers to %s, which a database of its own would lack; "+
+			"move it with isolation %q to a server that has that", inspect.Describe(r.needs), registry.OwnSchema)
+	}
+	lacking, err := inspect.Lacking(ctx, session.Pgx(), r.needs)
+	if err != nil || len(lacking) == 0 {
+		return err
+	}
+	return errs.Refusef("it refers to %s, which server %q lacks; create that there first, with the data that it needs",
+		inspect.Describe(lacking), r.options.Server)
 }
 
 // obstaclesSQL says what keeps the schema $1, the database $2, the role $3 or the extensions $4 from being made.
@@ -141,6 +204,9 @@ func (r *run) checkTarget(ctx context.Context, session *engine.Session) error {
 	if !strings.EqualFold(strings.ReplaceAll(locale, "-", ""), strings.ReplaceAll(r.locale, "-", "")) {
 		return errs.Refusef("its text would sort or encode differently: "+
 			"it has %s, and the database of server %q has %s", r.locale, r.options.Server, locale)
+	}
+	if err := r.checkNeeds(ctx, session); err != nil {
+		return err
 	}
 	replies, err := session.Send(ctx,
 		sqltext.Stmt(obstaclesSQL, r.target.Schema, r.target.Database, r.target.Role, sqltext.Array(r.extensions)))

@@ -13,6 +13,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/heartbeat"
+	"github.com/tenantmig/tenantmig/internal/inspect"
 	"github.com/tenantmig/tenantmig/internal/owner"
 	"github.com/tenantmig/tenantmig/internal/policy"
 	"github.com/tenantmig/tenantmig/internal/provision"
@@ -78,7 +79,9 @@ type run struct {
 	// extensions and locale are those that the source uses.
 	extensions []string
 	locale     string
-	stepAt     time.Time
+	// needs is what the tenant refers to outside its schema, and the move does not bring along.
+	needs  []inspect.Need
+	stepAt time.Time
 	// committing is set once the target may have been told to commit its copy.
 	committing bool
 }
@@ -107,6 +110,9 @@ func (m *Mover) move(ctx context.Context, row *registry.Row, o Options) error {
 	o.Server = cmp.Or(o.Server, row.Server)
 	o.Isolation = cmp.Or(o.Isolation, registry.OwnDatabase)
 	if row.Host == nil && o.Server == row.Server && o.Isolation == row.Isolation {
+		if err != nil {
+			return fmt.Errorf("it is there, but its old copy is not dropped yet: %w", err)
+		}
 		return nil
 	}
 	r := &run{Mover: m, options: o, source: new(*row), target: m.newTarget(row, o), stepAt: time.Now()}
