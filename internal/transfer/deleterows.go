@@ -15,6 +15,10 @@ import (
 // Delete removes the rows in batches, from the tables that refer to others
 // first. It can be run again.
 func (r SharedRows) Delete(ctx context.Context, s *engine.Session) error {
+	r, err := r.findSides(ctx, s)
+	if err != nil {
+		return err
+	}
 	replies, err := s.Send(ctx, r.enter(), r.catalog(keyedTablesSQL), r.catalog(referencesSQL))
 	if err != nil {
 		return err

@@ -45,7 +45,7 @@ const pointersSQL = `
 	WHERE attnum > 0 AND NOT attisdropped AND c.oid >= 16384 AND relpersistence <> 't'
 		AND (relkind IN ('r', 'p') AND NOT relispartition OR relkind = 'm' AND relispopulated)`
 
-// ownPointersSQL is pointersSQL for the schema $1 and its side schemas.
+// ownPointersSQL is pointersSQL for the shared schema and its side schemas.
 const ownPointersSQL = pointersSQL + ` AND c.oid = ANY (` + withSides + `)`
 
 // AnyLargeObjects reports whether the session's database has one.
@@ -100,6 +100,10 @@ func (l LargeObjects) NoteSchemas(ctx context.Context, s *engine.Session, schema
 // NoteRows notes the large objects that a tenant's rows in shared tables point at, and the rows that go with those.
 func (l LargeObjects) NoteRows(ctx context.Context, s *engine.Session, r SharedRows) error {
 	if exist, err := AnyLargeObjects(ctx, s); err != nil || !exist {
+		return err
+	}
+	r, err := r.findSides(ctx, s)
+	if err != nil {
 		return err
 	}
 	replies, err := s.Send(ctx, r.enter(), r.catalog(ownPointersSQL), r.catalog(keyedNamesSQL), r.catalog(cascadesSQL))
@@ -238,7 +242,7 @@ func runResult(ctx context.Context, s *engine.Session, query sqltext.Statement) 
 	return err
 }
 
-// Both take a schema as $1 and the tenant column as $2, and name tables as pointersSQL does.
+// Both are for SharedRows.catalog, and name tables as pointersSQL does.
 const (
 	keyedNamesSQL = `SELECT format('%s.%I', relnamespace::regnamespace, relname) FROM pg_class
 		WHERE oid IN (` + keyed + `)`

@@ -20,6 +20,9 @@ type SharedRows struct {
 	Schema           string
 	Shared           []string
 	Column, TenantID string
+
+	// sides are the schema's side schemas, once findSides has looked.
+	sides []string
 }
 
 // ErrUnfitID reports an ID that the shared tables cannot keep apart from others.
@@ -31,13 +34,13 @@ const (
 	deletePasses = 5
 )
 
-// Each of these takes a schema as $1 and the tenant column as $2.
+// Each of these takes a schema as $1, the tenant column as $2, and the side schemas as $3.
 const (
 	// withSides is inspect.Relations for the schema together with its side schemas.
 	withSides = `(` + inspect.Relations + ` || ARRAY(
-		SELECT objid FROM (` + inspect.SidesSQL + `) side
-		JOIN pg_depend ON refclassid = 'pg_namespace'::regclass AND refobjid = side.oid
-		WHERE classid = 'pg_class'::regclass))`
+		SELECT objid FROM pg_depend
+		WHERE refclassid = 'pg_namespace'::regclass AND classid = 'pg_class'::regclass
+			AND refobjid = ANY (ARRAY(SELECT oid FROM pg_namespace WHERE nspname = ANY ($3::name[])))))`
 	// keyed selects the tables that have the column.
 	keyed = `
 		SELECT c.oid
@@ -93,7 +96,13 @@ func (r SharedRows) enter() sqltext.Statement {
 }
 
 func (r SharedRows) catalog(sql string) sqltext.Statement {
-	return sqltext.Stmt(sql, sqltext.Ident(r.Schema), r.Column)
+	return sqltext.Stmt(sql, sqltext.Ident(r.Schema), r.Column, sqltext.Array(r.sides))
+}
+
+// findSides returns the rows together with those in the side schemas.
+func (r SharedRows) findSides(ctx context.Context, s *engine.Session) (_ SharedRows, err error) {
+	r.sides, err = inspect.Sides(ctx, s.Pgx(), r.Schema)
+	return r, err
 }
 
 // mine is the condition for the tenant's rows of table t. The ID takes the column's
@@ -129,6 +138,10 @@ func (r SharedRows) CheckID(ctx context.Context, s *engine.Session) error {
 
 // Exist reports whether the tenant has any row.
 func (r SharedRows) Exist(ctx context.Context, s *engine.Session) (bool, error) {
+	r, err := r.findSides(ctx, s)
+	if err != nil {
+		return false, err
+	}
 	replies, err := s.Send(ctx, r.enter(), r.catalog(keyedTablesSQL))
 	if err != nil {
 		return false, err
@@ -145,6 +158,10 @@ func (r SharedRows) Exist(ctx context.Context, s *engine.Session) (bool, error) 
 // Dependents names the tables with rows that refer to the tenant's and are not
 // the tenant's to delete: those outside the schema, and those that lack the column and do not cascade.
 func (r SharedRows) Dependents(ctx context.Context, s *engine.Session) ([]string, error) {
+	r, err := r.findSides(ctx, s)
+	if err != nil {
+		return nil, err
+	}
 	replies, err := s.Send(ctx, r.enter(), r.catalog(dependentKeysSQL), r.catalog(keyed))
 	if err != nil {
 		return nil, err
