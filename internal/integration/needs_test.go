@@ -2,9 +2,13 @@ package integration
 
 import (
 	"bytes"
+	"context"
+	"database/sql"
 	"fmt"
 	"sync/atomic"
 	"testing"
+
+	"github.com/pressly/goose/v3"
 
 	"github.com/tenantmig/tenantmig"
 )
@@ -99,6 +103,20 @@ func TestPlacementPassesOverADatabaseThatLacksWhatTheFilesReferTo(t *testing.T) 
 	equal(t, fmt.Sprint(made(far), " ", f.text("SELECT count(*) FROM global.tenant")), "0 3")
 	far.Exec(commonObjects)
 	equal(t, must(m.Tenants().Create(f.ctx, "new")).Server, "far")
+}
+
+func TestPlacementLearnsFromATenantWhatAGoMigrationRefersTo(t *testing.T) {
+	f, far, servers := twoServers(t)
+	f.Exec(commonObjects)
+	addKey := &goose.GoFunc{RunTx: func(ctx context.Context, tx *sql.Tx) error {
+		return second(tx.ExecContext(ctx, "ALTER TABLE writes ADD plan int REFERENCES public.plans"))
+	}}
+	m := f.open(history(1), servers, func(c *tenantmig.Config) {
+		c.GoMigrations = []*goose.Migration{goose.NewGoMigration(2, addKey, nil)}
+	})
+	f.create(m, "first")
+	f.create(m, "second")
+	equal(t, made(far), 0)
 }
 
 func TestSparesAreKeptOnlyWhereTheFilesCanWork(t *testing.T) {

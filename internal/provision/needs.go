@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
@@ -30,6 +31,8 @@ const (
 type needsCache struct {
 	texts           sync.Map
 	atHome, lacking task.Memo[[]inspect.Need]
+	// noSampleYet is set while Go migrations have built no tenant at home. The first one may change the answers.
+	noSampleYet atomic.Bool
 }
 
 func (c *needsCache) forget() {
@@ -105,6 +108,7 @@ func (p *Provisioner) sample(ctx context.Context, tracks []string) (string, erro
 		return "", nil
 	}
 	rows, err := p.Registry.BuiltOn(ctx, cluster.HomeServer)
+	p.needs.noSampleYet.Store(len(rows) == 0)
 	schema, version := "", int64(0)
 	for _, row := range rows {
 		alike := row.Isolation == registry.OwnSchema && slices.Equal(row.Set.Tracks(), tracks)
@@ -147,6 +151,9 @@ func (p *Provisioner) lacking(ctx context.Context, server string, tracks []strin
 // fit returns those of servers on which a row's files can work, and why the last of the others cannot take it.
 func (p *Provisioner) fit(ctx context.Context, row *registry.Row, servers []string) (fit []string, whyNot error) {
 	tracks := row.Set.Tracks()
+	if p.needs.noSampleYet.Load() {
+		p.needs.forget()
+	}
 	if row.Isolation == registry.OwnDatabase {
 		needs, err := p.needsAtHome(ctx, tracks)
 		switch {
