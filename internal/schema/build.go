@@ -3,6 +3,7 @@ package schema
 import (
 	"context"
 	"fmt"
+	"strings"
 
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/inspect"
@@ -58,12 +59,15 @@ func createRole(row *registry.Row) []sqltext.Statement {
 		sqltext.Stmt("GRANT CREATE ON SCHEMA "+schema+" TO "+role))
 }
 
-func tableRights(row *registry.Row) string {
+// TableRights returns the privileges that a row's role gets on each table.
+func TableRights(row *registry.Row) []string {
 	if row.Isolation == registry.SharedTables {
-		return "SELECT, INSERT, UPDATE, DELETE" // TRUNCATE would ignore row-level security
+		return []string{"SELECT", "INSERT", "UPDATE", "DELETE"} // TRUNCATE would ignore row-level security
 	}
-	return "SELECT, INSERT, UPDATE, DELETE, TRUNCATE"
+	return []string{"SELECT", "INSERT", "UPDATE", "DELETE", "TRUNCATE"}
 }
+
+func tableRights(row *registry.Row) string { return strings.Join(TableRights(row), ", ") }
 
 // RestoreRole makes a row's role again, with the rights that it would have had from the start.
 func RestoreRole(ctx context.Context, session *engine.Session, row *registry.Row) error {
@@ -118,19 +122,29 @@ func copySettings(from string) sqltext.Statement {
 
 // HandOver makes the role of a dedicated database the owner of its tables, so that
 // a tenant that moves there can still add partitions and refresh views.
+// One that a file gave to another role stays with that, and the tenant's role gets the use of it.
 func HandOver(row *registry.Row) []sqltext.Statement {
 	if row.Database == "" {
 		return nil
 	}
 	// Sequences come last: one that belongs to a table can only follow it.
+	// The history table's owner was the migrating role when the schema was made.
 	return []sqltext.Statement{do(`DECLARE r record; BEGIN
-		FOR r IN SELECT oid FROM pg_catalog.pg_class
+		FOR r IN SELECT oid, relkind, relowner, relacl FROM pg_catalog.pg_class
 			WHERE oid = ANY (`+inspect.Relations+`) AND relkind IN ('r', 'p', 'v', 'm', 'S')
 				AND relowner <> $2::regrole AND relname !~ '^goose_db_version'
 			ORDER BY relkind = 'S'
 		LOOP
-			EXECUTE format('ALTER TABLE %s OWNER TO %s', r.oid::regclass, $2);
-		END LOOP; END`, sqltext.Ident(row.Schema), sqltext.Ident(row.Role))}
+			IF pg_get_userbyid(r.relowner) = current_user
+				OR r.relowner = (SELECT relowner FROM pg_catalog.pg_class WHERE oid = to_regclass($3))
+			THEN
+				EXECUTE format('ALTER TABLE %s OWNER TO %s', r.oid::regclass, $2);
+			ELSIF NOT EXISTS (SELECT FROM aclexplode(nullif(r.relacl, '{}')) WHERE grantee = $2::regrole) THEN
+				EXECUTE format('GRANT %s ON %s TO %s',
+					CASE r.relkind WHEN 'S' THEN 'ALL' ELSE $4 END, r.oid::regclass, $2);
+			END IF;
+		END LOOP; END`, sqltext.Ident(row.Schema), sqltext.Ident(row.Role),
+		sqltext.Ident(row.Schema, source.HistoryTable(source.Common)), tableRights(row))}
 }
 
 // do returns a DO block, with each argument as a literal in place of its $N.
