@@ -118,9 +118,10 @@ type SnapshotOptions struct {
 	InPlace bool
 }
 
-// Snapshot returns the contents of snapshot.sql, which belongs beside the
-// migrations. New tenants start from it, and apply only the later files. It is
-// verified against a replay. It runs pg_dump, so it is for development time.
+// Snapshot returns the contents of tenantmig.snapshot, which belongs beside the
+// migrations and must be embedded with them. New tenants start from it, and apply
+// only the later files. It is verified against a replay, owners and privileges
+// included. It runs pg_dump, so it is for development time.
 func (f Fleet) Snapshot(ctx context.Context, o SnapshotOptions) (text []byte, err error) {
 	where := staging{inPlace: o.InPlace, mayHoldData: true}
 	err = f.onStage(ctx, where, func(ctx context.Context, stage *rehearse.Stage) error {

@@ -8,11 +8,13 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/inspect"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/rehearse"
+	"github.com/tenantmig/tenantmig/internal/schema"
 	"github.com/tenantmig/tenantmig/internal/source"
 )
 
@@ -40,7 +42,7 @@ type DriftGroup struct {
 }
 
 // Drift compares each tenant with a clean schema that has the same migrations.
-// Privileges, comments, partitions and the order of columns are not compared.
+// That includes owners and privileges, but not comments, partitions or the order of columns.
 func (f Fleet) Drift(ctx context.Context, o DriftOptions) (Drift, error) {
 	drift := Drift{Groups: []DriftGroup{}, Skipped: []Skipped{}}
 	if err := errs.Ignore(f.registry.Check(ctx), registry.ErrOutdated); err != nil {
@@ -51,7 +53,7 @@ func (f Fleet) Drift(ctx context.Context, o DriftOptions) (Drift, error) {
 	}
 	where := staging{inPlace: o.InPlace, mayHoldData: true}
 	err := f.onStage(ctx, where, func(ctx context.Context, stage *rehearse.Stage) error {
-		clean := &references{stage: stage, built: map[int64]func() (inspect.Structure, error){}}
+		clean := &references{stage: stage, defaults: f.sharedDefaults(ctx), built: map[referenceKey]buildOnce{}}
 		var mu sync.Mutex
 		return f.registry.EachUnit(ctx, func(row *registry.Row) {
 			if row.ID == registry.GlobalID {
@@ -100,6 +102,7 @@ func (f Fleet) driftOf(ctx context.Context, row *registry.Row, clean *references
 		return nil, err
 	}
 	var structure inspect.Structure
+	var access inspect.Access
 	var history engine.History
 	err := f.engine.WithSession(ctx, row.Place, func(session *engine.Session) error {
 		session.Visit(row.Schema)
@@ -114,39 +117,72 @@ func (f Fleet) driftOf(ctx context.Context, row *registry.Row, clean *references
 		if history, err = session.LoadHistory(ctx, row.Schema, row.Set.Tracks()); err != nil {
 			return err
 		}
-		structure, err = inspect.Read(ctx, session.Pgx(), row.Schema, f.config.SharedSchemas)
+		if structure, err = inspect.Read(ctx, session.Pgx(), row.Schema, f.config.SharedSchemas); err != nil {
+			return err
+		}
+		access, err = inspect.ReadAccess(ctx, session.Pgx(), row.Schema, row.Role, f.config.SharedSchemas)
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
-	reference, err := clean.of(ctx, history.Set)
+	reference, err := clean.of(ctx, history.Set, access.Defaults)
 	if err != nil {
 		return nil, err
 	}
+	if reference.KnowsRole {
+		reference.Access.RoleRights = schema.TableRights(row)
+	}
+	found := slices.Concat(inspect.Diff(reference.Structure, structure.Designed()), reference.Access.Diff(access))
 	var differences []string
-	for _, d := range inspect.Diff(reference, structure.Designed()) {
+	for _, d := range found {
 		differences = append(differences, d.String())
 	}
 	return differences, nil
 }
 
-// references builds one clean schema for each set of migrations in use.
-type references struct {
-	stage *rehearse.Stage
-	mu    sync.Mutex
-	built map[int64]func() (inspect.Structure, error)
+// sharedDefaults returns the default privileges of all shared databases, since a tenant may have moved from any.
+func (f Fleet) sharedDefaults(ctx context.Context) (all inspect.Defaults) {
+	for _, server := range f.cluster.Names() {
+		// A server that is down shows in its own tenants, which are skipped.
+		_ = f.engine.WithSession(ctx, cluster.Place{Server: server}, func(session *engine.Session) error {
+			defaults, err := inspect.ReadDefaults(ctx, session.Pgx())
+			all = all.With(defaults)
+			return err
+		})
+	}
+	return all
 }
 
-func (r *references) of(ctx context.Context, set source.Set) (inspect.Structure, error) {
+// references builds one reference for each set of migrations in use, under each set of default privileges.
+type references struct {
+	stage *rehearse.Stage
+	// defaults may have applied to any tenant.
+	defaults inspect.Defaults
+	mu       sync.Mutex
+	built    map[referenceKey]buildOnce
+}
+
+type referenceKey struct {
+	set      int64
+	defaults string
+}
+
+type buildOnce = func() (rehearse.Reference, error)
+
+func (r *references) of(ctx context.Context, set source.Set, own inspect.Defaults) (rehearse.Reference, error) {
+	defaults := r.defaults.With(own)
+	key := referenceKey{set.ID(), defaults.String()}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.built[set.ID()] == nil {
-		r.built[set.ID()] = sync.OnceValues(func() (inspect.Structure, error) { return r.stage.Reference(ctx, set) })
+	if r.built[key] == nil {
+		r.built[key] = sync.OnceValues(func() (rehearse.Reference, error) {
+			return r.stage.Reference(ctx, set, defaults)
+		})
 	}
-	structure, err := r.built[set.ID()]()
+	reference, err := r.built[key]()
 	if err != nil {
-		return structure, fmt.Errorf("no clean schema to compare with: %w", err)
+		return reference, fmt.Errorf("no clean schema to compare with: %w", err)
 	}
-	return structure, nil
+	return reference, nil
 }

@@ -88,7 +88,12 @@ func TestATenantStartsFromTheSnapshotThatTheCommandWrites(t *testing.T) {
 	s := &shell{pgtest.NewDumpable(t), t, t.TempDir()}
 	s.Admin("ALTER ROLE " + s.Name + " CREATEDB")
 	s.write("migrations/1_table.sql", table)
-	s.run("snapshot --json", 0, "snapshot.sql")
+	s.write("migrations/snapshot.sql", "-- out of date")
+	s.run("snapshot", 0, "tenantmig.snapshot", "Removed", "//go:embed migrations`")
+	if _, err := os.Stat(filepath.Join(s.dir, "migrations", "snapshot.sql")); err == nil {
+		t.Error("the old snapshot is left")
+	}
+	s.run("snapshot --json", 0, "tenantmig.snapshot")
 	s.run("create a", 0, "version 1")
 	s.run("drift", 0)
 }

@@ -2,12 +2,14 @@ package cli
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tenantmig/tenantmig"
+	"github.com/tenantmig/tenantmig/internal/source"
 )
 
 const inPlaceHelp = "work in the database of the URL, not in a scratch one"
@@ -80,9 +82,12 @@ func (a *app) drift() *cobra.Command {
 	return cmd
 }
 
+const embedAdvice = "If you embed the files, embed their folder, as in `//go:embed migrations`: *.sql misses it."
+
 func (a *app) snapshot() *cobra.Command {
-	const help = "Write snapshot.sql, from which new tenants start\n\n" +
-		"It runs pg_dump, and verifies the result against a replay."
+	const help = "Write " + source.SnapshotName + ", from which new tenants start\n\n" +
+		"It runs pg_dump, and verifies the result against a replay. It replaces " + source.OldSnapshotName + ".\n" +
+		embedAdvice
 	var o tenantmig.SnapshotOptions
 	cmd := a.verb("snapshot", help, "snapshot\nsnapshot --to 120", cobra.NoArgs, func(c *call) error {
 		if _, err := dirFS(c.folder()); err != nil {
@@ -94,7 +99,7 @@ func (a *app) snapshot() *cobra.Command {
 				return err
 			}
 			// A reader never sees half a file.
-			path := filepath.Join(c.filesFolder(), "snapshot.sql")
+			path := filepath.Join(c.filesFolder(), source.SnapshotName)
 			partial := filepath.Join(c.filesFolder(), ".snapshot.partial")
 			if err := os.WriteFile(partial, text, 0o644); err != nil {
 				return err
@@ -102,7 +107,19 @@ func (a *app) snapshot() *cobra.Command {
 			if err := os.Rename(partial, path); err != nil {
 				return err
 			}
-			return c.report(map[string]string{"file": path}, func() { c.printf("Wrote %s\n", path) })
+			old := filepath.Join(c.filesFolder(), source.OldSnapshotName)
+			err = os.Remove(old)
+			if err != nil && !errors.Is(err, os.ErrNotExist) {
+				return fmt.Errorf("wrote %s, but the goose command fails until you delete the old one: %w", path, err)
+			}
+			replaced := err == nil
+			return c.report(map[string]string{"file": path}, func() {
+				c.printf("Wrote %s\n", path)
+				if replaced {
+					c.printf("Removed %s, which it replaces.\n", old)
+				}
+				c.printf("%s\n", embedAdvice)
+			})
 		})
 	})
 	cmd.Flags().Int64Var(&o.To, "to", 0, "the last `version` to cover (default: the latest)")

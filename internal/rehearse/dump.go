@@ -22,12 +22,13 @@ var (
 	psqlOnly  = regexp.MustCompile(`(?m)^\\restrict (\w+)$`)
 )
 
-// dump returns SQL that rebuilds the schema. The schema's name is random and
-// appears nowhere by chance, so replacing it as text corrupts nothing.
+// dump returns SQL that rebuilds the schema, less its owners and privileges. The schema's
+// name is random and appears nowhere by chance, so replacing it as text corrupts nothing.
 func (s *Schema) dump(ctx context.Context, pgDump string) (string, error) {
 	cmd := exec.CommandContext(ctx, pgDump, "--no-password",
 		"--schema="+s.Name, "--exclude-table="+s.Name+".goose_db_version*",
-		"--no-owner", "--no-tablespaces", "--encoding=UTF8", "--column-inserts", "--rows-per-insert=500")
+		"--no-owner", "--no-privileges", "--no-tablespaces",
+		"--encoding=UTF8", "--column-inserts", "--rows-per-insert=500")
 	var out, stderr bytes.Buffer
 	cmd.Stdout, cmd.Stderr = &out, &stderr
 	var lift, restore []sqltext.Statement

@@ -23,6 +23,8 @@ type Schema struct {
 	asked   atomic.Bool
 	// outside is what the last file wrote elsewhere.
 	outside []string
+	// keepsDefaults fails a file that changes the database's default privileges, and rolls it back.
+	keepsDefaults bool
 	// olderBackup was running when the schema was made.
 	olderBackup *transfer.BackupError
 }
@@ -83,7 +85,14 @@ func (s *Schema) run(ctx context.Context, job engine.Job) error {
 	job.Last = true
 	return s.stage.with(ctx, func(session *engine.Session) error {
 		s.outside = nil
+		checkDefaults, err := s.watchDefaults(ctx, session)
+		if err != nil {
+			return err
+		}
 		job.Observe = func(ctx context.Context) error {
+			if err := checkDefaults(ctx); err != nil {
+				return err
+			}
 			writes, err := outsideWrites(ctx, session, s.Name, job.Confined)
 			s.outside = append(s.outside, writes...)
 			if job.Confined && len(writes) > 0 {
@@ -96,7 +105,7 @@ func (s *Schema) run(ctx context.Context, job engine.Job) error {
 			}
 			return err
 		}
-		_, err := session.Apply(s.stage.Context(ctx, s.Name, &s.asked), job)
+		_, err = session.Apply(s.stage.Context(ctx, s.Name, &s.asked), job)
 		if err == nil {
 			s.history = s.history.After(f, s.history.Set.After(f, job.Down))
 		}

@@ -25,14 +25,17 @@ func noSnapshot(format string, args ...any) error {
 // Snapshot returns the text of a snapshot of files. It replays them twice and
 // compares the results, dumps one, restores the dump and compares again.
 func (s *Stage) Snapshot(ctx context.Context, files []*source.File, pgDump string) (string, error) {
-	var schemas [3]*Schema
-	for i := range schemas {
-		var err error
-		if schemas[i], err = s.NewSchema(ctx, source.Common); err != nil {
-			return "", err
-		}
+	if err := s.copyDefaults(ctx); err != nil {
+		return "", err
 	}
-	first, second, restored := schemas[0], schemas[1], schemas[2]
+	first, err := s.NewSchema(ctx, source.Common)
+	if err != nil {
+		return "", err
+	}
+	second, err := s.NewSchema(ctx, source.Common)
+	if err != nil {
+		return "", err
+	}
 	if err := first.replayAlone(ctx, files); err != nil {
 		return "", err
 	}
@@ -47,27 +50,44 @@ func (s *Stage) Snapshot(ctx context.Context, files []*source.File, pgDump strin
 		return "", noSnapshot("two replays differ in %s, and every new tenant would get the same; "+
 			"move that to a later file, and choose a version before it", difference)
 	}
-	body, err := first.dump(ctx, pgDump)
+	dump, err := first.dump(ctx, pgDump)
 	if err != nil {
 		return "", err
 	}
-	text := source.FormatSnapshot(files, body)
-	decoded, err := source.Decode(source.SnapshotName, []byte(text))
+	text, err := s.withPrivileges(ctx, files, dump, first)
 	if err != nil {
 		return "", err
 	}
-	plan, err := s.Plan.WithSnapshot(decoded)
+	restored, err := s.restore(ctx, files, text)
 	if err != nil {
 		return "", err
-	}
-	if err := restored.Replay(ctx, plan.Shortcut(files)); err != nil {
-		return "", noSnapshot("the dump does not restore: %v", err)
 	}
 	difference, err = compare(ctx, second, restored)
 	if difference != "" {
-		return text, noSnapshot("the restored dump differs from a replay in %s", difference)
+		return text, noSnapshot("the restored dump differs from a replay in %s; "+
+			"choose a version before the file that makes that", difference)
 	}
 	return text, err
+}
+
+// restore returns a new schema that started from the text of a snapshot.
+func (s *Stage) restore(ctx context.Context, files []*source.File, text string) (*Schema, error) {
+	decoded, err := source.Decode(source.SnapshotName, []byte(text))
+	if err != nil {
+		return nil, err
+	}
+	plan, err := s.Plan.WithSnapshot(decoded)
+	if err != nil {
+		return nil, err
+	}
+	restored, err := s.NewSchema(ctx, source.Common)
+	if err != nil {
+		return nil, err
+	}
+	if err := restored.Replay(ctx, plan.Shortcut(files)); err != nil {
+		return nil, noSnapshot("the dump does not restore: %v", err)
+	}
+	return restored, nil
 }
 
 // replayAlone is Replay for files whose whole effect must be in the schema, and the same for every tenant.
@@ -76,12 +96,16 @@ func (s *Schema) replayAlone(ctx context.Context, files []*source.File) error {
 	if err != nil {
 		return err
 	}
+	s.keepsDefaults = true
 	for _, f := range files {
 		outside, err := s.runWatched(ctx, f, &around)
 		const remedy = "; choose a version before it"
 		// A Go migration without a transaction always has ReadsTenant, so only s.asked tells of that.
 		namesTenant := f.ReadsTenant && f.Up.Steps[0].RunDB == nil
 		switch {
+		case errors.Is(err, errChangesDefaults):
+			return noSnapshot("%s changes the default privileges of the whole database; "+
+				"choose a version before it", f.Name)
 		case err != nil:
 			return fmt.Errorf("replay on a clean schema: %w", err)
 		case f.ReadsEnv:
@@ -95,13 +119,17 @@ func (s *Schema) replayAlone(ctx context.Context, files []*source.File) error {
 	return nil
 }
 
-// compare names the first difference in structure, rows or sequences, or returns "".
+// compare names the first difference in structure, privileges, rows or sequences, or returns "".
 func compare(ctx context.Context, a, b *Schema) (string, error) {
 	var structures [2]inspect.Structure
+	var access [2]inspect.Access
 	var contents [2]map[string]string
 	for i, schema := range []*Schema{a, b} {
 		var err error
 		if structures[i], err = schema.Structure(ctx); err != nil {
+			return "", err
+		}
+		if access[i], err = schema.access(ctx); err != nil {
 			return "", err
 		}
 		if contents[i], err = schema.contents(ctx); err != nil {
@@ -110,6 +138,9 @@ func compare(ctx context.Context, a, b *Schema) (string, error) {
 	}
 	if differences := inspect.Diff(structures[0], structures[1]); len(differences) > 0 {
 		return "structure (" + inspect.Summary(differences) + ")", nil
+	}
+	if differences := inspect.DiffAccess(access[0], access[1]); len(differences) > 0 {
+		return "privileges (" + inspect.Summary(differences) + ")", nil
 	}
 	for _, name := range slices.Sorted(maps.Keys(contents[0])) {
 		if contents[0][name] != contents[1][name] {

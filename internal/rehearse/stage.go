@@ -120,14 +120,21 @@ func (s *Stage) MigrateGlobal(ctx context.Context) error {
 	return global.Replay(ctx, s.Plan.Pending(global.history.Set))
 }
 
-// Reference returns the structure of a clean schema that holds set. The schema
-// is dropped again, so that the next one's files cannot see its objects.
-func (s *Stage) Reference(ctx context.Context, set source.Set) (inspect.Structure, error) {
+// Reference is what a set of migrations builds.
+type Reference struct {
+	Structure inspect.Structure
+	// Access lacks RoleRights. Those can be told only if KnowsRole is set, for the files may change them otherwise.
+	Access    inspect.Bounds
+	KnowsRole bool
+}
+
+// Reference builds set for a tenant that may have had the given default privileges.
+func (s *Stage) Reference(ctx context.Context, set source.Set, defaults inspect.Defaults) (Reference, error) {
 	var files []*source.File
 	for _, track := range set.Tracks() {
 		known := s.Plan.Track(track)
 		if len(known) == 0 || set.Max(track) > known[len(known)-1].Version {
-			return inspect.Structure{}, errors.New("it has migrations that this build lacks")
+			return Reference{}, errors.New("it has migrations that this build lacks")
 		}
 		for _, f := range known {
 			if set.Has(track, f.Version) {
@@ -135,13 +142,41 @@ func (s *Stage) Reference(ctx context.Context, set source.Set) (inspect.Structur
 			}
 		}
 	}
+	r, err := s.build(ctx, set, files, nil)
+	if err != nil {
+		return r, err
+	}
+	r.KnowsRole = source.UseOfPrivileges(files).OwnRole == ""
+	r.Access.Defaults = defaults
+	if defaults.With(r.Access.Least.Defaults).String() == "" {
+		return r, nil
+	}
+	// Only a schema that has had the defaults shows which of them the files take back.
+	most, err := s.build(ctx, set, files, &defaults)
+	r.Access.Most, r.Access.Unseen = most.Access.Most, most.Access.Unseen
+	return r, err
+}
+
+// build replays files on a clean schema, which imitates the defaults unless they are nil.
+// The schema is dropped again, so that the next one's files cannot see its objects.
+func (s *Stage) build(
+	ctx context.Context, set source.Set, files []*source.File, defaults *inspect.Defaults,
+) (r Reference, err error) {
 	schema, err := s.NewSchema(ctx, set.Tracks()...)
+	if err == nil && defaults != nil {
+		err = s.with(ctx, func(session *engine.Session) (err error) {
+			r.Access.Unseen, err = defaults.Imitate(ctx, session.Pgx(), schema.Name)
+			return err
+		})
+	}
 	if err == nil {
 		err = schema.Replay(ctx, files)
 	}
 	if err != nil {
-		return inspect.Structure{}, err
+		return r, err
 	}
-	structure, err := schema.Structure(ctx)
-	return structure.Designed(), errors.Join(err, schema.drop(ctx))
+	structure, structureErr := schema.Structure(ctx)
+	access, accessErr := schema.access(ctx)
+	r.Structure, r.Access.Least, r.Access.Most = structure.Designed(), access, access
+	return r, errors.Join(structureErr, accessErr, schema.drop(ctx))
 }

@@ -106,7 +106,13 @@ func TestTheSnapshotHeaderIsStable(t *testing.T) {
 		"body 7e40436d6b786e8a9880448e2497c5c6651da18f3ceeef5ffbe3ff56948db384\n" +
 		"-- Written by `tenantmig snapshot`. Do not edit.\n\n" + body
 	plan := goldenPlan(t)
-	pinned(t, "the snapshot", FormatSnapshot(plan.Track(Common), body), want)
+	const wantNow = "-- tenantmig snapshot: format 2, version 2, " +
+		"files 4328bdd4b03bba7232ac440c1f3d9e59360d2f77cd1b167415012798a943576c " +
+		"body e9b11c8bd4eeeb0b80d105b5795ec282d57c450e2b56b96b9e3642ca756ee63d\n" +
+		`-- premises: {"strict":true,"roles":["a"],"facts":["b"],"no_role":"c","no_extras":"d"}` + "\n" +
+		"-- Written by `tenantmig snapshot`. Do not edit.\n\n" + body
+	premises := Premises{Strict: true, Roles: []string{"a"}, Facts: []string{"b"}, NoRole: "c", NoExtras: "d"}
+	pinned(t, "the snapshot", FormatSnapshot(plan.Track(Common), premises, body), wantNow)
 	pinned(t, "the placeholder", SchemaPlaceholder, "__tenantmig_schema__")
 	if _, err := plan.WithSnapshot(want); err != nil {
 		t.Errorf("the snapshot is refused: %v", err)

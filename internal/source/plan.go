@@ -31,6 +31,7 @@ type Plan struct {
 	keys      map[string]*File
 	contracts []*File
 	snapshot  *File
+	premises  Premises
 	id        string
 }
 

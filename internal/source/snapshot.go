@@ -1,26 +1,52 @@
 package source
 
 import (
+	"encoding/json"
+	"errors"
 	"fmt"
+	"io/fs"
+	"path"
+	"slices"
 	"strings"
 
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
 const (
-	// SnapshotName is the snapshot's file among the common migrations. goose skips it.
-	SnapshotName = "snapshot.sql"
+	// SnapshotName is the snapshot's file among the common migrations. goose reads only .sql and .go.
+	SnapshotName = "tenantmig.snapshot"
+	// OldSnapshotName is read if there is no SnapshotName. The goose command fails on it.
+	OldSnapshotName = "snapshot.sql"
 	// SchemaPlaceholder stands for the tenant's schema in a snapshot.
 	SchemaPlaceholder = "__tenantmig_schema__"
 
-	snapshotFormat = 1
+	snapshotFormat = 2
 	snapshotHeader = "-- tenantmig snapshot: format %d, version %d, files %s body %s\n"
+	premisesPrefix = "-- premises: "
 )
+
+// Premises is what must hold for a snapshot to leave the owners and privileges that its files would.
+// The zero value is for files that set none, which holds everywhere.
+type Premises struct {
+	// Strict asks that inspect.Circumstances gives Facts, for Roles and the roles that the files name.
+	Strict bool     `json:"strict,omitempty"`
+	Roles  []string `json:"roles,omitempty"`
+	Facts  []string `json:"facts,omitempty"`
+	// NoRole and NoExtras say why it does not suit a tenant that has a role, or an extra set.
+	NoRole   string `json:"no_role,omitempty"`
+	NoExtras string `json:"no_extras,omitempty"`
+	// Never says why it suits no tenant.
+	Never string `json:"-"`
+}
+
+// Premises returns those of the plan's snapshot, with every role that they concern.
+func (p *Plan) Premises() Premises { return p.premises }
 
 // FormatSnapshot writes the snapshot file that stands in for the covered files.
 // body is SQL that names the schema as SchemaPlaceholder.
-func FormatSnapshot(covered []*File, body string) string {
-	body = "-- Written by `tenantmig snapshot`. Do not edit.\n\n" + body
+func FormatSnapshot(covered []*File, premises Premises, body string) string {
+	encoded, _ := json.Marshal(premises) // it has only strings and booleans
+	body = premisesPrefix + string(encoded) + "\n-- Written by `tenantmig snapshot`. Do not edit.\n\n" + body
 	version := covered[len(covered)-1].Version
 	return fmt.Sprintf(snapshotHeader, snapshotFormat, version, coverage(covered), checksum(body)) + body
 }
@@ -46,34 +72,82 @@ func (p *Plan) UpTo(version int64) []*File {
 
 // WithSnapshot returns the plan with the given snapshot text in place of its own.
 func (p *Plan) WithSnapshot(text string) (*Plan, error) {
-	snapshot, err := parseSnapshot(text, p)
 	next := *p
-	next.snapshot = snapshot
-	return &next, err
+	return &next, next.setSnapshot(SnapshotName, text)
 }
 
-func parseSnapshot(text string, plan *Plan) (*File, error) {
-	const remedy = "delete it, or write it again with `tenantmig snapshot`"
+// readSnapshot returns the text of the snapshot in dir, or "".
+func (l *loader) readSnapshot(fsys fs.FS, dir string) string {
+	if fsys == nil {
+		return ""
+	}
+	for _, name := range []string{SnapshotName, OldSnapshotName} {
+		if _, err := fs.Stat(fsys, path.Join(dir, name)); !errors.Is(err, fs.ErrNotExist) {
+			l.snapshotName = name
+			text, _ := l.read(fsys, path.Join(dir, name), name)
+			return text
+		}
+	}
+	return ""
+}
+
+const snapshotRemedy = "delete it, or write it again with `tenantmig snapshot`"
+
+func (p *Plan) setSnapshot(name, text string) error {
+	f, format, err := parseSnapshot(name, text, p)
+	if err != nil {
+		return err
+	}
+	p.snapshot, p.premises = f, Premises{}
+	use := UseOfPrivileges(f.Covers)
+	if format == 1 {
+		p.premises.Never = doubtOfFormat1(f, use)
+		return nil
+	}
+	_, body, _ := strings.Cut(text, "\n")
+	line, _, _ := strings.Cut(body, "\n")
+	if err := json.Unmarshal([]byte(strings.TrimPrefix(line, premisesPrefix)), &p.premises); err != nil {
+		return faultf(name, 2, "its premises cannot be read; %s", snapshotRemedy)
+	}
+	p.premises.Roles = slices.Concat(p.premises.Roles, use.Roles)
+	return nil
+}
+
+// doubtOfFormat1 says why a snapshot of format 1 cannot be trusted, or returns "".
+// That format has no owners, and its privileges are those of its author's database.
+func doubtOfFormat1(snapshot *File, use PrivilegeUse) string {
+	if use.File != "" {
+		return "it has format 1, which can lose owners and privileges, and " + use.File + " may set some"
+	}
+	for _, sql := range snapshot.Up.Statements {
+		if strings.HasPrefix(sql, "GRANT ") || strings.HasPrefix(sql, "REVOKE ") {
+			return "it has format 1, and holds the default privileges of the database that it was written on"
+		}
+	}
+	return ""
+}
+
+func parseSnapshot(name, text string, plan *Plan) (f *File, format int, err error) {
+	const remedy = snapshotRemedy
 	header, body, _ := strings.Cut(text, "\n")
-	var format int
 	var files, sum string
-	f := &File{Name: SnapshotName}
-	_, err := fmt.Sscanf(header+"\n", snapshotHeader, &format, &f.Version, &files, &sum)
+	f = &File{Name: name}
+	_, err = fmt.Sscanf(header+"\n", snapshotHeader, &format, &f.Version, &files, &sum)
 	f.Covers = plan.UpTo(f.Version)
 	switch {
 	case format > snapshotFormat:
-		return nil, faultf(f.Name, 1, "a newer tenantmig wrote it; upgrade, or %s", remedy)
+		return nil, 0, faultf(f.Name, 1, "a newer tenantmig wrote it; upgrade, or %s", remedy)
 	case err != nil:
-		return nil, faultf(f.Name, 1, "this name is kept for snapshots, and the file is not one; %s", remedy)
+		return nil, 0, faultf(f.Name, 1, "this name is kept for snapshots, and the file is not one; %s", remedy)
 	case sum != checksum(body):
-		return nil, faultf(f.Name, 0, "it was edited after it was verified; %s", remedy)
+		return nil, 0, faultf(f.Name, 0, "it was edited after it was verified; %s", remedy)
 	case len(f.Covers) == 0 || files != coverage(f.Covers):
-		return nil, faultf(f.Name, 0, "the files up to version %d have changed since it was written; %s",
+		return nil, 0, faultf(f.Name, 0, "the files up to version %d have changed since it was written; %s",
 			f.Version, remedy)
 	}
 	commands, err := sqltext.Split(body)
 	if err != nil {
-		return nil, faultf(f.Name, 0, "%v; %s", err, remedy)
+		return nil, 0, faultf(f.Name, 0, "%v; %s", err, remedy)
 	}
 	var step Step
 	line := 2 // the body starts after the header
@@ -91,5 +165,5 @@ func parseSnapshot(text string, plan *Plan) (*File, error) {
 	}
 	// A failure counts against the tenant's next file, which is the first.
 	f.Key = f.Covers[0].Key
-	return f, nil
+	return f, format, nil
 }
