@@ -12,6 +12,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/policy"
 	"github.com/tenantmig/tenantmig/internal/recovery"
 	"github.com/tenantmig/tenantmig/internal/registry"
+	"github.com/tenantmig/tenantmig/internal/schema"
 	"github.com/tenantmig/tenantmig/internal/source"
 )
 
@@ -147,7 +148,7 @@ func (r *runner) filesFor(
 		return nil, err
 	}
 	if c.row.NeedsProvisioning() && !c.history.HalfApplied() {
-		return r.plan.Shortcut(files), nil
+		return schema.Shortcut(ctx, c.session, c.row, r.plan, files, r.config.Logger)
 	}
 	return files, nil
 }

@@ -67,6 +67,8 @@ type loader struct {
 	Input
 	faults []error
 	bytes  int64
+	// snapshotName is the name that the snapshot was found under.
+	snapshotName string
 }
 
 // Load reads and parses every file once. Its error joins all the faults found.
@@ -98,9 +100,7 @@ func Load(in Input) (*Plan, error) {
 		}
 	}
 	if snapshot != "" && len(l.faults) == 0 {
-		var err error
-		plan.snapshot, err = parseSnapshot(snapshot, plan)
-		l.add(err)
+		l.add(plan.setSnapshot(l.snapshotName, snapshot))
 	}
 	if len(l.faults) > 0 {
 		return nil, errors.Join(l.faults...)
@@ -150,10 +150,7 @@ func (l *loader) track(track string, fsys fs.FS, funcs []*goose.Migration) (file
 				l.add(faultf(shown, 0, "no Go migration has this version; list it in Config.GoMigrations "+
 					"or set Config.RegisteredGoMigrations, and use the command from your own binary (package cli)"))
 			}
-		case name == SnapshotName && track == Common:
-			if !l.IgnoreSnapshot {
-				snapshot, _ = l.read(fsys, path.Join(dir, name), shown)
-			}
+		case name == OldSnapshotName && track == Common: // read below
 		case nameErr != nil:
 			l.add(faultf(shown, 0, "goose would skip this name; rename it to VERSION_words.sql with a version above 0 "+
 				"(for Flyway files, run `tenantmig import flyway`)"))
@@ -168,6 +165,9 @@ func (l *loader) track(track string, fsys fs.FS, funcs []*goose.Migration) (file
 	if len(files) == 0 && len(l.faults) == before {
 		l.add(fmt.Errorf("the %s hold no file named VERSION_words.sql; add one with `tenantmig new NAME`",
 			describe(track)))
+	}
+	if track == Common && !l.IgnoreSnapshot {
+		snapshot = l.readSnapshot(fsys, dir)
 	}
 	return files, snapshot
 }
