@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/inspect"
@@ -73,6 +72,9 @@ func (c *Copier) Prepare(ctx context.Context) error {
 	if err := sameStructure(from.Without(isPartition), to.Without(isPartition)); err != nil {
 		return err
 	}
+	if err := c.checkPrivileges(ctx); err != nil {
+		return err
+	}
 	return c.refuseLargeObjects(ctx, c.Source)
 }
 
@@ -88,8 +90,7 @@ func (c *Copier) structures(ctx context.Context, schema string) (from, to inspec
 		inHistory := slices.ContainsFunc(c.Set.Tracks(), func(track string) bool {
 			return o.Table == source.HistoryTable(track)
 		})
-		grantToOwnRole := key.Kind == "grant" && c.SourceRole != "" && strings.HasSuffix(key.Name, " to "+c.SourceRole)
-		return inHistory || grantToOwnRole
+		return inHistory || key.Kind == "grant" // see privileges.go
 	}
 	return from.Without(mayDiffer), to.Without(mayDiffer), err
 }
@@ -164,6 +165,9 @@ func (c *Copier) Copy(ctx context.Context, fenced string, report func(Progress) 
 		return fmt.Errorf("restore indexes, constraints and triggers: %w", err)
 	}
 	if err := c.refreshViews(ctx, fenced); err != nil {
+		return err
+	}
+	if err := c.carryPrivileges(ctx, fenced); err != nil {
 		return err
 	}
 	if _, err := c.To.Send(ctx, c.Finish...); err != nil {
