@@ -21,7 +21,7 @@ import (
 	"github.com/tenantmig/tenantmig/cli"
 )
 
-//go:embed migrations/*.sql
+//go:embed migrations
 var files embed.FS
 
 func addGreeting(ctx context.Context, tx *sql.Tx) error {

@@ -12,7 +12,7 @@ import (
 	"github.com/tenantmig/tenantmig"
 )
 
-//go:embed migrations/*.sql
+//go:embed migrations
 var files embed.FS
 
 func main() {
