@@ -210,6 +210,20 @@ func (a Access) GivesRelationsAway() bool {
 	return false
 }
 
+// HasSequenceDefaults reports whether the schema has default privileges for sequences.
+// A serial column's sequence misses those if it is added to a table that the tenant's role has taken over.
+func (a Access) HasSequenceDefaults() bool {
+	for g := range a.ownGrants() {
+		if g.future == kindSequence {
+			return true
+		}
+	}
+	return false
+}
+
+// ownGrants returns those on the schema itself, with its default privileges.
+func (a Access) ownGrants() grants { return a.objects[Key{Kind: kindSchema}].grants }
+
 // pair is one object as two schemas have it.
 type pair struct {
 	key         Key

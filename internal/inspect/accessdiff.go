@@ -29,6 +29,9 @@ func (b Bounds) Diff(got Access) []Difference {
 		}
 		kind := p.key.Kind
 		missing := p.onlyMade.minus(nil, func(g grant) bool {
+			if p.other.handedOver && p.other.followsTable && b.Least.ownGrants().has(kind, p.made, g) {
+				return false // see HasSequenceDefaults
+			}
 			return !b.Least.Defaults.added.has(kind, p.made, g) && !b.Defaults.removed.has(kind, p.made, g)
 		})
 		extra := beyondMost[p.other].minus(nil, func(g grant) bool {

@@ -102,6 +102,15 @@ func TestADedicatedTenantCanUseATableThatAFileGaveAway(t *testing.T) {
 	contains(t, strings.Join(g.dumpOf("big"), "\n"), g.sql("TENANT.lent OWNER TO {low}"), "secret OWNER TO TENANT")
 }
 
+func TestASerialColumnAddedInADedicatedDatabaseIsNoCauseForAlarm(t *testing.T) {
+	t.Parallel()
+	g := newGuarded(t)
+	defaults := onSchema("ALTER DEFAULT PRIVILEGES IN SCHEMA %I GRANT USAGE ON SEQUENCES TO {anon}")
+	all := g.snapshotOf(g.files(defaults, "ALTER TABLE writes ADD n serial;"))
+	g.createsAlike(all, homeDatabase)
+	g.noDrift(g.open(all), tenantmig.DriftOptions{InPlace: true})
+}
+
 func TestAMoveIsRefusedUntilTheTargetHasTheRolesOfItsGrants(t *testing.T) {
 	f, far, servers := twoServers(t)
 	reader := f.Name + "_reader"

@@ -119,6 +119,8 @@ func premisesOf(
 		p.NoRole = use.OwnRole + " may change what that role gets"
 	case want.GivesRelationsAway():
 		p.NoRole = "what that role gets depends on when the files give a table, view or sequence to another"
+	case want.HasSequenceDefaults():
+		p.NoRole = "the files' default privileges on sequences miss the tables that such a role owns"
 	}
 	if done.History || use.WholeSchema {
 		p.NoExtras = "the files may set privileges on its history table"
