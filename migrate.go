@@ -181,7 +181,7 @@ func (r *runner) runFile(
 		}
 	}
 	if c.row.ID == registry.SharedID && !c.row.NeedsProvisioning() && !g.Down {
-		if job.Observe, err = r.auditor.WatchFile(ctx, c.session, c.row); err != nil {
+		if job.Observe, err = r.auditor.WatchFile(ctx, c.session, c.row, file); err != nil {
 			return 0, err
 		}
 	}

@@ -12,7 +12,7 @@ import (
 
 func (a *app) create() *cobra.Command {
 	const help = "Create tenants\n\nA tenant that exists is left as it is, and is an error only with --exclusive."
-	const examples = "create acme globex\n" +
+	const examples = "create acme globex --exclusive\n" +
 		"create bigcorp --isolation database --server eu --server-url eu=postgres://app@db2/app"
 	var o tenantmig.CreateOptions
 	cmd := a.verb("create ID...", help, examples, cobra.MinimumNArgs(1), func(c *call) error {

@@ -78,10 +78,14 @@ func (a *Auditor) judge(ctx context.Context) (*verdict, error) {
 				return nil, err
 			}
 		}
-		if stands {
-			v.standing = append(v.standing, policy.DeletedError(gone))
-		} else {
-			v.dropped = append(v.dropped, policy.DeletedError(gone))
+		switch twin, exact := policy.Twin(a.Plan, gone); {
+		case stands && exact:
+			v.doubts = append(v.doubts, fmt.Errorf("%s was applied again as %s, so the tenants that had it have run it "+
+				"twice; look at their data", gone.Name, twin.Name))
+		case stands:
+			v.standing = append(v.standing, policy.DeletedError(a.Plan, gone))
+		default:
+			v.dropped = append(v.dropped, policy.DeletedError(a.Plan, gone))
 		}
 	}
 	v.refusals = append(v.refusals, v.dropped...)
@@ -108,7 +112,8 @@ func (v *verdict) judgeText(f *source.File, fleet policy.Fleet, isLast bool) {
 	isNew := !applied && len(fleet.Records) > 0 && fleet.Deployed.IsZero()
 	switch {
 	case f.Flaw != nil && applied:
-		v.standing = append(v.standing, fmt.Errorf("%w, and accept the edit with `tenantmig repair`", f.Flaw))
+		v.standing = append(v.standing, fmt.Errorf("%w; then accept the edit with `tenantmig repair`, which runs "+
+			"nothing, and mend the tenants that have had the file with a new one", f.Flaw))
 	case f.Flaw != nil:
 		v.refusals = append(v.refusals, f.Flaw)
 	case f.Outside != nil && isNew:

@@ -15,6 +15,8 @@ import (
 	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/inspect"
 	"github.com/tenantmig/tenantmig/internal/registry"
+	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
 // Tables is the shared schema at one version. Role is "" if it has none of its own.
@@ -73,12 +75,15 @@ func (a *Auditor) AdmitShared(ctx context.Context, host *registry.Row) error {
 	if err != nil || len(holes) == 0 {
 		return err
 	}
+	if len(holes) == 1 && holes[0].Object == "" {
+		return errs.Refusef("the files make no shared tables: %s", holes[0].Text)
+	}
 	return errs.Refusef("%s%s%s", exposed, strings.Join(texts(holes), "; "), waiverHint)
 }
 
 // WatchFile returns the Observe of a job on the shared tables, which fails if the file opens a new hole, or nil.
 func (a *Auditor) WatchFile(
-	ctx context.Context, session *engine.Session, host *registry.Row,
+	ctx context.Context, session *engine.Session, host *registry.Row, file *source.File,
 ) (func(context.Context) error, error) {
 	// Without tenants, a later file may yet close the hole, and AdmitShared judges the result.
 	if used, err := a.Registry.HasMembers(ctx); err != nil || !used {
@@ -93,19 +98,37 @@ func (a *Auditor) WatchFile(
 			return nil, err
 		}
 	}
-	before, err := a.leaksOn(ctx, session.Pgx(), t)
+	searches := []search{a.leaksOn}
+	// While a table plainly lacks its policy nobody is served, so a later file may yet give it one.
+	// So may a later step of a NO TRANSACTION file.
+	if len(a.Plan.Pending(host.Set)) == 1 && !file.Up.NoTransaction {
+		searches = append(searches, a.bypassesOn)
+	}
+	before, err := findOn(ctx, session.Pgx(), t, searches...)
+	renames := slices.ContainsFunc(file.Up.Statements, func(s string) bool { return sqltext.Mentions(s, "rename") })
 	return func(ctx context.Context) error {
-		after, err := a.leaksOn(ctx, session.Pgx(), t)
-		// A standing hole may only have been renamed.
-		grew := len(after) > len(before)
-		opened := slices.DeleteFunc(after, func(h inspect.Hole) bool {
-			return slices.ContainsFunc(before, h.Same) || !grew && len(before) > 0
-		})
-		if err != nil || len(opened) == 0 {
+		after, err := findOn(ctx, session.Pgx(), t, append(searches, a.copiesBy(file))...)
+		onlyRenamed := renames && len(after) <= len(before)
+		opened := slices.DeleteFunc(after, func(h inspect.Hole) bool { return slices.ContainsFunc(before, h.Same) })
+		if err != nil || len(opened) == 0 || onlyRenamed {
 			return err
 		}
 		return fmt.Errorf("it was rolled back, as %s%s%s", exposed, strings.Join(texts(opened), "; "), waiverHint)
 	}, err
+}
+
+// copiesBy finds the open tables that a file, which sees every tenant's rows, has filled from protected ones.
+func (a *Auditor) copiesBy(file *source.File) search {
+	return func(ctx context.Context, conn *pgx.Conn, t Tables) (holes []inspect.Hole, err error) {
+		secured, open, err := inspect.Tables(ctx, conn, t.Schema)
+		for _, to := range open {
+			if i := slices.IndexFunc(secured, func(from string) bool { return file.Copies(from, to) }); i >= 0 {
+				text := fmt.Sprintf("table %s has rows of %s and no policy, so give it one, or drop it", to, secured[i])
+				holes = append(holes, inspect.Hole{Object: to, Text: text})
+			}
+		}
+		return a.unwaived(holes, err)
+	}
 }
 
 func (a *Auditor) sharedProblems(ctx context.Context) ([]registry.Notice, error) {
@@ -138,17 +161,22 @@ type search func(context.Context, *pgx.Conn, Tables) ([]inspect.Hole, error)
 
 // find judges for the role of the query connections.
 func (a *Auditor) find(ctx context.Context, t Tables, searches ...search) (holes []inspect.Hole, err error) {
-	err = a.asQueries(ctx, func(conn *pgx.Conn) error {
-		for _, look := range searches {
-			found, err := look(ctx, conn, t)
-			if err != nil {
-				return err
-			}
-			holes = append(holes, found...)
-		}
-		return nil
+	err = a.asQueries(ctx, func(conn *pgx.Conn) (err error) {
+		holes, err = findOn(ctx, conn, t, searches...)
+		return err
 	})
 	return holes, err
+}
+
+func findOn(ctx context.Context, conn *pgx.Conn, t Tables, searches ...search) (holes []inspect.Hole, err error) {
+	for _, look := range searches {
+		found, err := look(ctx, conn, t)
+		if err != nil {
+			return nil, err
+		}
+		holes = append(holes, found...)
+	}
+	return holes, nil
 }
 
 func (a *Auditor) asQueries(ctx context.Context, f func(*pgx.Conn) error) error {

@@ -5,11 +5,11 @@ import (
 	"errors"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/tenantmig/tenantmig/internal/inspect"
 	"github.com/tenantmig/tenantmig/internal/source"
 	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
@@ -19,8 +19,9 @@ import (
 // After such an error its transaction is run again, with FORCE lifted from the tables
 // that it needs, and restored before the commit. No other session sees them lifted.
 //
-// The exception is a file that gives a value to a setting that the policies read. It
-// has chosen its rows, so it runs under the policies while that value stands.
+// A file that gives a value to a setting that the policies read may mean them to choose
+// its rows, so nothing is lifted while that value stands. It runs under the policies where
+// it plainly does mean that, or where they hide nothing. Otherwise it fails.
 //
 // What is lifted and chosen is kept in settings, which follow the file's savepoints.
 
@@ -30,7 +31,7 @@ type rowSecurity struct {
 	denials []string
 	// lifted is set once the transaction may have lifted something.
 	lifted bool
-	// chosen is set once the file has run under the policies.
+	// chosen is set once the file may have run under the policies.
 	chosen bool
 	// unwatched is set after a block that ran lifted, and may have chosen its rows half-way.
 	unwatched bool
@@ -64,57 +65,19 @@ func (s *rowSecurity) learn(err error) bool {
 	return true
 }
 
-const deniedRemedy = "a migration must see every row: run this in a transaction, as the table's owner, " +
-	"or put `SET row_security = on` before it to work under the policies"
+const deniedRemedy = "a migration must see every row, and FORCE is lifted for it only inside a transaction, " +
+	"before it sets the tenant, and on its own schema's tables; move the statement there or, only if it is meant " +
+	"to see no more than the policies show, which may be nothing, put `SET row_security = on` before it"
 
 var errChoseUnseen = errors.New("it set a value that the policies read, while they were lifted for it; " +
-	"put `SET row_security = on` before it to work under the policies")
-
-const (
-	// boundSQL lists the tables of schema $1 with row-level security, and whether lifting FORCE would help.
-	boundSQL = `
-		SELECT oid, relname, relforcerowsecurity AND pg_has_role(relowner, 'USAGE') AND row_security_active(oid)
-		FROM pg_catalog.pg_class WHERE relrowsecurity AND oid = ANY (` + inspect.Relations + `)`
-	// readSettingsSQL lists the settings that the policies of schema $1 read, and whether each differs
-	// from its default. Only setting it to NULL tells the default, so the value is put back at once.
-	readSettingsSQL = `
-		WITH names (name) AS (
-			SELECT lower(m[1])
-			FROM pg_catalog.pg_policy p, regexp_matches(concat_ws(' ',
-				pg_get_expr(polqual, polrelid), pg_get_expr(polwithcheck, polrelid),
-				(SELECT string_agg(coalesce(pg_get_function_sqlbody(f.oid), prosrc), ' ')
-					FROM pg_catalog.pg_depend d JOIN pg_catalog.pg_proc f ON f.oid = d.refobjid
-					WHERE d.classid = 'pg_policy'::regclass AND d.objid = p.oid
-						AND d.refclassid = 'pg_proc'::regclass)),
-				'current_setting\s*\(\s*''(\w+\.[\w.]+)''', 'gi') m
-			WHERE polrelid = ANY (` + inspect.Relations + `)
-			UNION SELECT '` + inspect.TenantSetting + `'),
-		now AS MATERIALIZED (SELECT name, current_setting(name, true) AS value FROM names WHERE name <> $2)
-		SELECT name, CASE WHEN value <> '' THEN set_config(name, NULL, true) <> set_config(name, value, true) END
-		FROM now`
-	// ownChoiceSQL tells whether the file itself has turned row security on.
-	ownChoiceSQL = `SELECT current_setting('row_security') = 'on'
-		AND current_setting('tenantmig.rows_chosen', true) IS DISTINCT FROM 'on'`
-	chooseSQL = "SELECT set_config('row_security', $1, $2::bool), set_config('tenantmig.rows_chosen', $1, $2::bool)"
-	liftBody  = `DECLARE t regclass; BEGIN
-		FOREACH t IN ARRAY $1::oid[] LOOP
-			EXECUTE format('ALTER TABLE %s NO FORCE ROW LEVEL SECURITY', t);
-			PERFORM set_config('tenantmig.lifted', concat(current_setting('tenantmig.lifted', true), ' ', t::oid), true);
-		END LOOP; END`
-)
-
-var restoreForce = sqltext.Stmt(`DO $do$ DECLARE t regclass; BEGIN
-	FOR t IN SELECT oid FROM pg_catalog.pg_class
-		WHERE oid = ANY (string_to_array(trim(current_setting('tenantmig.lifted', true)), ' ')::oid[])
-	LOOP
-		EXECUTE format('ALTER TABLE %s FORCE ROW LEVEL SECURITY', t);
-	END LOOP;
-	PERFORM set_config('tenantmig.lifted', '', true); END $do$`)
+	"if it is meant to see only the rows that they then show, put `SET row_security = on` before it")
 
 var (
 	mindsForce  = regexp.MustCompile(`(?i)force\s*row|row\s+level\s+security`)
 	endsWork    = regexp.MustCompile(`(?i)(^|;)\s*(commit|end\s*(;|$)|end\s+(work|transaction)|prepare\s+transaction)`)
 	startsWrite = regexp.MustCompile(`(?i)^\s*(insert|update|delete)\b`)
+	onlyInserts = regexp.MustCompile(`(?is)^\s*insert\s+into\s+[^\s(]+\s*(\([^()]*\))?\s*(default\s+)?values\b`)
+	queries     = regexp.MustCompile(`(?i)\bselect\b`)
 	startsBlock = regexp.MustCompile(`(?i)^\s*(do|call)\b`)
 	defines     = regexp.MustCompile(`(?i)^\s*(create|alter|comment)\b`)
 )
@@ -147,34 +110,60 @@ func (r *run) clearWay(ctx context.Context, text string, may reach) error {
 	if chosen && r.rows.unwatched {
 		return errChoseUnseen
 	}
-	chosen = chosen || slices.ContainsFunc(settings, func(row []string) bool { return sets(text, row[0]) })
+	choosesHere := slices.ContainsFunc(settings, func(row []string) bool { return sets(text, row[0]) })
+	chosen = chosen || choosesHere
 	r.rows.none = len(tables) == 0
-	r.rows.chosen = r.rows.chosen || chosen
+	r.rows.chosen = r.rows.chosen || chosen || may == noTables && len(tables) > 0
 
 	var statements []sqltext.Statement
-	if !ownChoice {
-		value, local := "off", "true"
-		if chosen {
-			value = "on"
-		}
-		if r.Script().NoTransaction {
-			local = "false"
-		}
-		statements = append(statements, sqltext.Stmt(chooseSQL, value, local))
-	}
+	cannotLift := chosen || may == noTables
 	// Nothing may be committed, or altered by the file, while it is lifted.
-	asItIs := chosen || ownChoice || may == noTables || mindsForce.MatchString(text)
+	asItIs := cannotLift || ownChoice || mindsForce.MatchString(text)
 	if asItIs && r.rows.lifted {
-		statements = append(statements, restoreForce)
+		// That changes which tables bind.
+		if replies, err = r.Send(ctx, restoreForce, sqltext.Stmt(boundSQL, schema)); err != nil {
+			return err
+		}
+		tables = replies[1]
+	}
+	local := strconv.FormatBool(!r.Script().NoTransaction)
+	seeds := chosen && onlyInserts.MatchString(text) && !queries.MatchString(text)
+	switch bound := binding(tables, text); {
+	case ownChoice:
+	case choosesHere || seeds:
+		statements = append(statements, sqltext.Stmt(chooseSQL, "on", local))
+	case cannotLift && len(bound) > 0:
+		statements = append(statements,
+			sqltext.Stmt(chooseSQL, "off", local), do(harmlessBody, sqltext.Array(bound), local))
+	default:
+		statements = append(statements, sqltext.Stmt(chooseSQL, "off", local))
 	}
 	if oids := r.toLift(tables, text, may); !asItIs && len(oids) > 0 {
 		r.rows.lifted = true
-		body := sqltext.Stmt(liftBody, sqltext.Array(oids)).SQL
-		statements = append(statements, sqltext.Stmt("DO "+sqltext.Literal(body)))
+		statements = append(statements, do(liftBody, sqltext.Array(oids)))
 	}
 	r.rows.unwatched = r.rows.lifted && !asItIs && startsBlock.MatchString(text)
 	_, err = r.Send(ctx, statements...)
 	return err
+}
+
+func do(body string, args ...string) sqltext.Statement {
+	return sqltext.Stmt("DO " + sqltext.Literal(sqltext.Stmt(body, args...).SQL))
+}
+
+// binding returns the tables in the reply to boundSQL that bind the role, unless text plainly uses none.
+func binding(tables Reply, text string) (oids []string) {
+	mayUse := startsBlock.MatchString(text)
+	for _, row := range tables {
+		if oid, name, binds := row[0], row[1], row[3] == "t"; binds {
+			oids = append(oids, oid)
+			mayUse = mayUse || sqltext.Mentions(text, name)
+		}
+	}
+	if !mayUse {
+		return nil
+	}
+	return oids
 }
 
 // toLift picks from the reply to boundSQL. Lifting locks a table, so it picks no more than it must.

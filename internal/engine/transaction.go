@@ -87,6 +87,11 @@ func (t *transaction) commit(ctx context.Context, mark *progress) error {
 		return err
 	}
 	if t.Observe != nil {
+		if t.rows.lifted {
+			// It is to see the tables as they will be committed.
+			t.holdGuards()
+			t.holdRestore()
+		}
 		if _, err := t.flush(ctx, &t.held); err != nil {
 			return err
 		}

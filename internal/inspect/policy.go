@@ -67,7 +67,19 @@ const bypassesSQL = `
 		JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = w.oid
 		WHERE w.ev_class = t.oid AND d.refobjid IN (SELECT oid FROM t WHERE relrowsecurity OR relkind = 'v'))
 	UNION ALL
-	SELECT '', '', format('no table has both row-level security and the column %I', $3::text), false
+	SELECT '', '', format('no table has both row-level security and the column %I; add those, with a policy, in a new file',
+		$3::text), false
 	WHERE NOT EXISTS (SELECT FROM t WHERE keyed AND relrowsecurity)`
 
 const isInvoker = `coalesce(reloptions && '{security_invoker=true,security_invoker=on,security_invoker=1}', false)`
+
+// Tables returns the names of a schema's tables, by whether they have row-level security.
+func Tables(ctx context.Context, conn *pgx.Conn, schema string) (secured, open []string, err error) {
+	const sql = `SELECT relname::text FROM pg_class
+		WHERE oid = ANY (` + Relations + `) AND relkind IN ('r', 'p') AND NOT relispartition AND `
+	if secured, err = texts(ctx, conn, sql+"relrowsecurity", sqltext.Ident(schema)); err != nil {
+		return nil, nil, err
+	}
+	open, err = texts(ctx, conn, sql+"NOT relrowsecurity", sqltext.Ident(schema))
+	return secured, open, err
+}

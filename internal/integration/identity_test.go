@@ -122,6 +122,8 @@ func TestRepairAcceptsNoFileThatWouldThenNeverRun(t *testing.T) {
 		f.fails(second(f.connect(changed).Fleet().Repair(f.ctx)), tenantmig.ErrRefused, says, "runs no migration")
 		f.fails(f.openError(changed), nil, says)
 	}
+	moved := old.without("3_cents.sql").with("4_cents.sql", cents+"\n-- why")
+	f.fails(f.openError(moved), nil, "if 4_cents.sql is the same file")
 	// A new name alone is no change, and a later edit under it is an edit.
 	renamed := old.without("3_cents.sql").with("3_money.sql", cents)
 	f.ok(f.openError(renamed))

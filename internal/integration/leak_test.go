@@ -72,13 +72,17 @@ func TestAFileThatWouldShowOneTenantAnothersRowsIsRefused(t *testing.T) {
 		partitionedLog: "table log_1 can be queried by its own name",
 		"-- +tenantmig allow no-policy log_1\n" + "CREATE VIEW v AS SELECT 1;\n" + partitionedLog +
 			block("DO $$ BEGIN CREATE VIEW recent AS TABLE log_1; END $$"): "view recent reads table log_1",
-		"CREATE TABLE parent (n int);\nALTER TABLE notes INHERIT parent;": "table parent",
+		"-- +tenantmig allow no-policy plans\nCREATE TABLE plans ();\n" + p + "USING (n > 0);": "policy p",
+		"CREATE TABLE tags (tenant_id text);":                                                  "table tags",
+		"CREATE TABLE parent (n int);\nALTER TABLE notes INHERIT parent;":                      "table parent",
 	} {
 		m := f.open(base.with("2_open.sql", up+sql))
 		contains(t, f.checkErrors(m), "2_open.sql", says)
 		f.fails(second(m.Ensure(f.ctx, "b")), tenantmig.ErrMigrationFailed, says, "allow no-policy")
 		f.ok(m.Close())
 	}
+	m := f.open(base.with("2_open.sql", up+"CREATE TABLE backup AS SELECT body FROM notes;"))
+	f.fails(second(m.Ensure(f.ctx, "b")), tenantmig.ErrMigrationFailed, "table backup has rows of notes")
 	equal(t, f.notes(f.open(base)), "{1}{1}{1}")
 }
 

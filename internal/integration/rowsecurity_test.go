@@ -76,8 +76,15 @@ func TestAMigrationSeesEveryRowUnderForcedPolicies(t *testing.T) {
 			"{2}{2}{2}",
 		},
 		"a setting that no policy reads": {up + "SET LOCAL app.author = 'deploy';\n" + bump, "{2}{2}{2}"},
-		"a file that chooses one tenant": {up + bump + "SET LOCAL app.current_tenant_id = 'a';\n" + bump, "{3}{2}{2}"},
-		"a loop over the tenants":        {up + block(everyone+become+bump+" END LOOP; END $$"), "{2}{2}{2}"},
+		"a file that chooses one tenant": {
+			up + bump + "SET LOCAL app.current_tenant_id = 'a';\nSET LOCAL row_security = on;\n" + bump, "{3}{2}{2}",
+		},
+		"a seed under a tenant": {
+			up + "SET LOCAL app.current_tenant_id = 'system';\nINSERT INTO notes (body) VALUES ('seed');\n" +
+				"ALTER TABLE notes ADD extra int;\nRESET app.current_tenant_id;\n" + bump,
+			"{2}{2}{2}",
+		},
+		"a loop over the tenants": {up + block(everyone+become+bump+" END LOOP; END $$"), "{2}{2}{2}"},
 		"a block that commits": {
 			noTx + block("DO $$ BEGIN COMMIT; SET app.current_tenant_id = 'a'; "+bump+" END $$") +
 				"RESET app.current_tenant_id;\n" + bump,
@@ -106,6 +113,7 @@ func TestAGoMigrationSeesEveryRowUnlessItChoosesATenant(t *testing.T) {
 	m := f.open(base, goTx(2, func(ctx context.Context, tx *sql.Tx) error {
 		must(tx.ExecContext(ctx, bump))
 		must(tx.ExecContext(ctx, "SELECT set_config($1, $2, true)", "app.current_tenant_id", "a"))
+		must(tx.ExecContext(ctx, "SET LOCAL row_security = on"))
 		return second(tx.ExecContext(ctx, bump))
 	}))
 	equal(t, f.notes(m), "{3}{2}{2}")
@@ -135,7 +143,11 @@ func TestAMigrationThatCannotSeeEveryRowFails(t *testing.T) {
 		build option
 		says  string
 	}{
-		"a block that commits":       {withFile(noTx + block("DO $$ BEGIN COMMIT; "+bump+"; END $$")), "every row"},
+		"a block that commits": {withFile(noTx + block("DO $$ BEGIN COMMIT; "+bump+"; END $$")), "every row"},
+		"a backfill after a seed": {
+			withFile(up + "SET LOCAL app.current_tenant_id = 'a';\nINSERT INTO notes (body) VALUES ('');\n" + bump + ";"),
+			"every row",
+		},
 		"a tenant chosen in hiding":  {withFile(up + hiddenLoop), "row_security = on"},
 		"Go outside a transaction":   {goAlone, "every row"},
 		"Go that commits by its SQL": {goCommits, "ended the transaction"},
@@ -156,4 +168,16 @@ func TestAForeignKeyIsCheckedOnRowsThatPoliciesHide(t *testing.T) {
 	f.seedNotes(base)
 	m := f.open(base.with("2_key.sql", up+"ALTER TABLE notes ADD FOREIGN KEY (n) REFERENCES numbers;"))
 	f.fails(second(m.Ensure(f.ctx, "a")), tenantmig.ErrMigrationFailed, "23503")
+}
+
+func TestANewTenantIsBuiltByFilesThatThePoliciesHideNothingFrom(t *testing.T) {
+	f := newFleet(t)
+	const bump = "UPDATE notes SET n = n + 1;"
+	m := f.open(files{
+		"1_notes.sql":   up + safeNotes,
+		"2_batches.sql": noTx + block("DO $$ BEGIN "+bump+" COMMIT; END $$"),
+		"3_seed.sql":    up + "SET LOCAL app.current_tenant_id = 'own';\nINSERT INTO notes (body) VALUES ('');\n" + bump,
+	})
+	f.create(m, "own")
+	equal(t, f.value(f.as(m, "own"), m, "SELECT n::text FROM notes"), "2")
 }

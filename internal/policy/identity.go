@@ -180,9 +180,28 @@ func (id Identity) Renumberings() (faults []error) {
 	return faults
 }
 
-// DeletedError explains one of Identity.Deleted.
-func DeletedError(r *registry.Applied) error {
-	return fmt.Errorf("%s was applied, but this build lacks it, so new and lagging tenants would lack its work; "+
-		"put it back under that name (a snapshot saves new tenants the replay; if no tenant needs its work, "+
-		"leave only a comment in it, and accept that with `tenantmig repair`)", r.Name)
+// Twin returns a file of the plan that may be a deleted one under another version, or nil.
+// exact is set if it has the same text too.
+func Twin(plan *source.Plan, r *registry.Applied) (twin *source.File, exact bool) {
+	for _, f := range plan.Track(r.Track) {
+		if isSameFile(r, f) {
+			return f, true
+		}
+		if words := source.Words(r.Name); words != "" && words == source.Words(f.RecordedName()) {
+			twin = f
+		}
+	}
+	return twin, false
+}
+
+// DeletedError explains one of Identity.Deleted. To put back a file that was only renumbered would run it twice.
+func DeletedError(plan *source.Plan, r *registry.Applied) error {
+	remedy := "if another file is this one, renumbered and edited, give that its old name back; if not, put it back"
+	if twin, _ := Twin(plan, r); twin != nil {
+		remedy = fmt.Sprintf("if %s is the same file, give it its old name back, or it runs again; "+
+			"only if it is another, put this one back", twin.Name)
+	}
+	return fmt.Errorf("%s was applied, but this build lacks it, so new and lagging tenants would lack its work; %s "+
+		"(if no tenant needs its work, leave only a comment in it, and accept that with `tenantmig repair`)",
+		r.Name, remedy)
 }

@@ -95,6 +95,7 @@ func Load(in Input) (*Plan, error) {
 	plan := newPlan(tracks)
 	for track, files := range tracks {
 		markSwallowers(files)
+		narrowWaivers(files)
 		if track != Global {
 			findFixedSchemas(files)
 		}

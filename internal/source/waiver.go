@@ -1,6 +1,7 @@
 package source
 
 import (
+	"regexp"
 	"slices"
 	"strings"
 
@@ -13,14 +14,48 @@ func (p *Plan) Shares(object, policy string) bool {
 	return object != "" && slices.ContainsFunc(p.tracks[Common], func(f *File) bool { return f.shares(object, policy) })
 }
 
-// shares is true of an object that the waiver names, and of what the file itself leaves
-// open: a policy that it makes, or an object that it makes without row-level security.
-func (f *File) shares(object, policy string) bool {
-	if !slices.Contains(f.Allowed, NoPolicy) {
-		return false
+// narrowWaivers limits each waiver that names an object of the track to what it names.
+func narrowWaivers(files []*File) {
+	creates := func(name string) bool {
+		return slices.ContainsFunc(files, func(f *File) bool { return f.creates(name) })
 	}
+	for _, f := range files {
+		if len(f.waived) > 0 && slices.ContainsFunc(f.waived, creates) {
+			f.Allowed = slices.DeleteFunc(f.Allowed, func(kind string) bool { return kind == NoPolicy })
+		}
+	}
+}
+
+func (f *File) creates(object string) bool {
+	names := func(statement string) bool { return sqltext.Mentions(statement, object) }
+	return slices.ContainsFunc(f.Up.Statements, names) && slices.ContainsFunc(f.commands(), func(c sqltext.Command) bool {
+		name, _ := subject(c)
+		return strings.EqualFold(name, object) && !c.Has("POLICY")
+	})
+}
+
+var fillsFromQuery = regexp.MustCompile(
+	`(?is)^(?:create\s+(?:unlogged\s+)?table(?:\s+if\s+not\s+exists)?|insert\s+into)\s+"?([^\s"(]+)"?` +
+		`(?:\s*\([^()]*\))?\s*(?:as\s*)?\(?\s*((?:select|table|with)\b.*)`)
+
+// Copies reports whether the file fills one table by a query that names another.
+func (f *File) Copies(from, to string) bool {
+	return slices.ContainsFunc(f.Up.Steps, func(step Step) bool {
+		return slices.ContainsFunc(step.Commands, func(c Command) bool {
+			match := fillsFromQuery.FindStringSubmatch(c.SQL)
+			return match != nil && strings.EqualFold(match[1], to) && sqltext.Mentions(match[2], from)
+		})
+	})
+}
+
+// shares is true of an object that the waiver names. One that names none covers what the file itself
+// leaves open: a policy that it makes, or an object that it makes without row-level security.
+func (f *File) shares(object, policy string) bool {
 	if slices.ContainsFunc(f.waived, func(word string) bool { return strings.EqualFold(word, object) }) {
 		return true
+	}
+	if !slices.Contains(f.Allowed, NoPolicy) {
+		return false
 	}
 	made, secured := false, false
 	for _, c := range f.commands() {
