@@ -6,11 +6,12 @@ import (
 	"testing"
 
 	"github.com/tenantmig/tenantmig"
+	"github.com/tenantmig/tenantmig/internal/pgtest"
 )
 
 func TestDriftReportsOwnersAndPrivileges(t *testing.T) {
 	t.Parallel()
-	g := newGuarded(t)
+	g := guardedOn(t, pgtest.New(t))
 	g.Exec(g.sql(openDefaults))
 	m := g.open(g.files(objects, lockDown), withTenantRoles)
 	changes := [][2]string{
@@ -54,7 +55,7 @@ func TestDriftReportsOwnersAndPrivileges(t *testing.T) {
 
 func TestDriftFindsNoFaultInTheDefaultPrivilegesOfAHealthyFleet(t *testing.T) {
 	t.Parallel()
-	g := newGuarded(t)
+	g := guardedOn(t, pgtest.New(t))
 	// In a dedicated database, PostgreSQL makes anon the grantor of the second grant.
 	passedOn := "GRANT SELECT ON notes TO {anon} WITH GRANT OPTION;"
 	all := g.files(objects, lockDown, "CREATE TABLE notes (tenant_id text);\n"+policy("notes")+passedOn,

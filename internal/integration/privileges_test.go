@@ -31,8 +31,10 @@ type guarded struct {
 	anon, low string
 }
 
-func newGuarded(t *testing.T) *guarded {
-	f := fleetOn(t, empowered(pgtest.NewDumpable(t)))
+func newGuarded(t *testing.T) *guarded { return guardedOn(t, pgtest.NewDumpable(t)) }
+
+func guardedOn(t *testing.T, db *pgtest.DB) *guarded {
+	f := fleetOn(t, empowered(db))
 	g := &guarded{fleet: f, anon: f.Name + "_anon", low: f.Name + "_low"}
 	g.Admin(g.sql("CREATE ROLE {anon}; CREATE ROLE {low}; GRANT {anon}, {low} TO {self}"))
 	return g
