@@ -208,7 +208,7 @@ func TestCtrlCStopsARolloutCleanly(t *testing.T) {
 	if err := cmd.Start(); err != nil {
 		t.Fatal(err)
 	}
-	s.Await("SELECT count(*) = 1 FROM global.tenant WHERE state = 'Migrating'")
+	s.Await("SELECT count(*) = 1 FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'")
 	_ = cmd.Process.Signal(os.Interrupt)
 	_ = cmd.Wait()
 	clean := pgtest.Value[bool](s.DB, `
