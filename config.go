@@ -77,6 +77,9 @@ type Config struct {
 
 	// MaxConns bounds this instance's connections to each server. Default 50, at least 20.
 	MaxConns int
+	// BackendMemoryMB bounds the plans and catalog entries that the server keeps for each query
+	// connection, in megabytes. Default 100, at least 20.
+	BackendMemoryMB int
 	// ConfigurePool may adjust each pool's configuration: TLS, credentials, a tracer, its size.
 	ConfigurePool func(*pgxpool.Config)
 
@@ -124,7 +127,7 @@ type Limits struct {
 	// StatementTimeout bounds each query.
 	StatementTimeout time.Duration
 	// RequestsPerSecond, with bursts of up to Burst (default: one second's
-	// worth), is the rate past which the middleware answers 429.
+	// worth), is the rate past which the middleware answers 429, and [Migrator.Admit] refuses.
 	RequestsPerSecond float64
 	Burst             int
 }
@@ -138,6 +141,7 @@ func (c Config) withDefaults() Config {
 	c.DelayBetween = cmp.Or(c.DelayBetween, 10*time.Second)
 	c.Workers = cmp.Or(c.Workers, 1)
 	c.MaxConns = cmp.Or(c.MaxConns, max(50, 2*c.Workers))
+	c.BackendMemoryMB = cmp.Or(c.BackendMemoryMB, 100)
 	c.MaxSchemas = cmp.Or(c.MaxSchemas, 1000)
 	c.RegistrySchema = cmp.Or(c.RegistrySchema, "global")
 	c.GlobalSchema = cmp.Or(c.GlobalSchema, "public")
@@ -185,6 +189,8 @@ func (c Config) validate() error {
 	require(c.MinVersion >= 0, "MinVersion is negative; give a migration's version, or 0 for the latest")
 	require(c.MaxConns >= cluster.MinBudget && c.MaxConns <= 100_000,
 		"MaxConns is %d; give from %d to 100000", c.MaxConns, cluster.MinBudget)
+	require(c.BackendMemoryMB >= 20 && c.BackendMemoryMB <= 2000,
+		"BackendMemoryMB is %d; give from 20 to 2000 megabytes, or 0 for the default", c.BackendMemoryMB)
 	require(c.Workers > 0 && c.Workers <= c.MaxConns/2, "Workers is %d; give from 1 to half of MaxConns", c.Workers)
 	require(c.Spares >= 0 && c.Spares <= 10_000, "Spares is %d; give from 0 to 10000", c.Spares)
 	require(c.MaxSchemas > 0, "MaxSchemas is negative; give the most tenants that one database should hold")

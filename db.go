@@ -14,12 +14,21 @@ import (
 // of a pgx pool, so it fits the interface that sqlc generates. Each call looks
 // at the tenant's standing anew, and fails with [ErrNoTenant] if there is none.
 type DB struct {
-	router *route.Router
+	router route.Handle
 	sql    *sql.DB
 }
 
 // DB returns the handle for tenants' queries.
 func (m *Migrator) DB() DB { return m.db }
+
+// GlobalDB returns the handle for the tables in Config.GlobalSchema. It needs no tenant, and ignores
+// the context's. It shares the tenants' connections to the registry's database, as one more tenant would.
+func (m *Migrator) GlobalDB() DB { return m.global }
+
+func newDB(router route.Handle) DB { return DB{router, router.OpenDB()} }
+
+// Ping makes a round trip to the database of the context's tenant or, without a tenant, to the registry's.
+func (db DB) Ping(ctx context.Context) error { return db.router.Ping(ctx) }
 
 // Exec runs sql. Without arguments, it may hold several commands.
 func (db DB) Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error) {

@@ -48,7 +48,7 @@ func newDirectory(b *base, r *runner, g *recovery.Guard, waves *rollout.Waves) *
 			t, _ := FromContext(ctx)
 			return t.ID
 		},
-	}, b.config.SharedSchemas)
+	}, b.config.SharedSchemas, b.config.BackendMemoryMB*1e6)
 	return d
 }
 
@@ -202,10 +202,11 @@ func (d *directory) target(ctx context.Context) (route.Target, error) {
 	limits := d.config.limits(t.Plan)
 	target := route.Target{
 		ID: t.ID, Place: cluster.Place{Server: t.Server, Database: t.Database}, Schema: t.Schema, Role: e.role,
-		Shape: e.set.ID(), MaxConns: limits.MaxConns, StatementTimeout: limits.StatementTimeout, Epoch: epoch,
+		Serial: t.serial, Shape: e.set.ID(), Epoch: epoch,
+		MaxConns: limits.MaxConns, StatementTimeout: limits.StatementTimeout,
 	}
 	if t.Isolation == SharedTables {
-		target.Admit, target.Serial = d.registry.Admit(), t.serial
+		target.Admit = d.registry.Admit()
 	}
 	return target, nil
 }

@@ -2,7 +2,9 @@ package tenantmig
 
 import (
 	"cmp"
+	"context"
 	"fmt"
+	"io"
 	"math"
 	"net/http"
 	"sync"
@@ -11,6 +13,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/task"
 )
 
 // Middleware puts each request's tenant in its context, migrating the tenant
@@ -20,6 +23,20 @@ import (
 // It does not authenticate. Whoever can set the tenant's header gets the tenant's data.
 func (m *Migrator) Middleware(next http.Handler) http.Handler { return m.middleware.wrap(next) }
 
+// Admit is the middleware's work for other kinds of server, such as gRPC. It returns a context for [Migrator.DB].
+// Unlike [Migrator.Ensure], it waits no longer than RequestTimeout, and counts against the plan's request rate.
+// [ProblemOf] turns its error into a response.
+func (m *Migrator) Admit(ctx context.Context, id string) (context.Context, error) {
+	if id == "" {
+		return nil, ErrNoTenant
+	}
+	return m.middleware.enter(ctx, id)
+}
+
+// Readiness returns a handler for a readiness probe. It answers 200 while this instance can reach the
+// registry's database, and else 503. No tenant and no further server can fail it. It asks at most once a second.
+func (m *Migrator) Readiness() http.Handler { return http.HandlerFunc(m.middleware.serveReadiness) }
+
 // middleware turns requests into tenants, and refusals into responses.
 type middleware struct {
 	*base
@@ -27,6 +44,7 @@ type middleware struct {
 	// limiters holds a *rate.Limiter by the serial of each tenant whose plan has a rate.
 	limiters       sync.Map
 	logUnavailable rate.Sometimes
+	ready          task.Memo[bool]
 }
 
 func newMiddleware(b *base, d *directory) *middleware {
@@ -44,24 +62,48 @@ func (m *middleware) wrap(next http.Handler) http.Handler {
 			next.ServeHTTP(w, r)
 			return
 		}
-		e, err := m.directory.resolve(r.Context(), id, m.config.RequestTimeout)
-		if err == nil {
-			err = m.admit(&e.tenant)
-		}
+		ctx, err := m.enter(r.Context(), id)
 		if err != nil {
 			m.refuse(w, r, err)
 			return
 		}
-		next.ServeHTTP(w, r.WithContext(&tenantContext{Context: r.Context(), tenant: &e.tenant}))
+		next.ServeHTTP(w, r.WithContext(ctx))
 	})
+}
+
+func (m *middleware) enter(ctx context.Context, id string) (context.Context, error) {
+	e, err := m.directory.resolve(ctx, id, m.config.RequestTimeout)
+	if err == nil {
+		err = m.admit(&e.tenant)
+	}
+	if err == nil {
+		return &tenantContext{Context: ctx, tenant: &e.tenant}, nil
+	}
+	// The response hides the cause, and nothing else has logged this one.
+	if problem, _ := ProblemOf(err); problem.Code == codeUnavailable && ctx.Err() == nil {
+		m.logUnavailable.Do(func() { m.config.Logger.Warn("tenantmig: answered 503", "error", err) })
+	}
+	return nil, err
+}
+
+func (m *middleware) serveReadiness(w http.ResponseWriter, r *http.Request) {
+	ready, _ := m.ready.Get(r.Context(), 0, time.Second, func(ctx context.Context) (bool, error) {
+		err := m.cluster.Home().Reachable(ctx)
+		if err != nil && !m.life.Closing() {
+			m.config.Logger.Warn("tenantmig: not ready", "error", err)
+		}
+		return err == nil, nil
+	})
+	w.Header().Set("Cache-Control", "no-store")
+	if !ready || m.life.Closing() {
+		http.Error(w, "not ready", http.StatusServiceUnavailable)
+		return
+	}
+	_, _ = io.WriteString(w, "ready\n")
 }
 
 func (m *middleware) refuse(w http.ResponseWriter, r *http.Request, err error) {
 	problem, _ := ProblemOf(err)
-	// The response hides the cause, and nothing else has logged this one.
-	if problem.Code == codeUnavailable && r.Context().Err() == nil {
-		m.logUnavailable.Do(func() { m.config.Logger.Warn("tenantmig: answered 503", "error", err) })
-	}
 	m.config.WriteProblem(w, r, problem)
 }
 

@@ -72,3 +72,19 @@ func (p Problem) Write(w http.ResponseWriter) {
 		Problem
 	}{"about:blank", p})
 }
+
+// GRPCCode returns the problem's code in gRPC and Connect, which number them alike.
+func (p Problem) GRPCCode() uint32 {
+	const invalidArgument, notFound, permissionDenied, resourceExhausted, unavailable = 3, 5, 7, 8, 14
+	switch p.Status {
+	case http.StatusBadRequest:
+		return invalidArgument
+	case http.StatusNotFound:
+		return notFound
+	case http.StatusForbidden:
+		return permissionDenied
+	case http.StatusTooManyRequests:
+		return resourceExhausted
+	}
+	return unavailable
+}

@@ -32,7 +32,7 @@ type Migrator struct {
 	directory    *directory
 	middleware   *middleware
 	orchestrator *orchestrator
-	db           DB
+	db, global   DB
 	tenants      Tenants
 	fleet        Fleet
 
@@ -82,7 +82,7 @@ func open(config Config, loadPlan func() (*source.Plan, error), start func(*Migr
 func (m *Migrator) Close() error {
 	m.closeOnce.Do(func() {
 		m.life.End(m.config.ShutdownGrace)
-		m.closeErr = errors.Join(m.monitor.Stop(), m.db.sql.Close(), m.engine.Close())
+		m.closeErr = errors.Join(m.monitor.Stop(), m.db.sql.Close(), m.global.sql.Close(), m.engine.Close())
 		m.cluster.Close()
 		m.events.stop()
 	})
@@ -190,7 +190,8 @@ func wire(b *base) *Migrator {
 		directory:    dir,
 		middleware:   front,
 		orchestrator: &orchestrator{b, run, rollouts, provisioner, mover, deleter},
-		db:           DB{dir.router, dir.router.OpenDB()},
+		db:           newDB(dir.router.Tenants()),
+		global:       newDB(dir.router.Global(config.GlobalSchema)),
 		tenants:      Tenants{b, run, dir, provisioner, adopter, mover, deleter},
 		fleet:        Fleet{b, locks, guard, run, dir, rollouts, mover},
 	}

@@ -61,7 +61,13 @@ func baseHistory() (files fstest.MapFS, squashed string) {
 func (b *bench) newFleet(size int) *fleet {
 	files, squashed := baseHistory()
 	f := &fleet{db: b.newDatabase(b.server), size: size, files: files, version: baseVersion}
-	spread(workers, size, func(next func() int) {
+	f.build(squashed)
+	return f
+}
+
+// build makes each tenant's schema from SQL, and adopts it at the fleet's version.
+func (f *fleet) build(squashed string) {
+	spread(workers, f.size, func(next func() int) {
 		conn := connect(f.db.URL)
 		defer conn.Close(ctx)
 		for i := next(); i >= 0; i = next() {
@@ -72,14 +78,13 @@ func (b *bench) newFleet(size int) *fleet {
 	m := open(f.config())
 	defer m.Close()
 	f.adoption = timed(func() {
-		adoption := must(m.Tenants().Adopt(ctx, tenantmig.AdoptOptions{Schemas: "shop_*", Baseline: baseVersion}))
-		if n := len(adoption.Adopted); n != size {
+		adoption := must(m.Tenants().Adopt(ctx, tenantmig.AdoptOptions{Schemas: "shop_*", Baseline: int64(f.version)}))
+		if n := len(adoption.Adopted); n != f.size {
 			panic(fmt.Sprint("adopted ", n))
 		}
 	})
 	exec(f.db.AdminURL, "VACUUM ANALYZE "+
 		"pg_class, pg_attribute, pg_depend, pg_type, pg_namespace, pg_index, pg_constraint, global.tenant")
-	return f
 }
 
 func (f *fleet) config() tenantmig.Config {

@@ -29,12 +29,16 @@ var ctx = context.Background()
 type bench struct {
 	server *pgtest.Server
 	// small is the fleet of 1,000 tenants, built on first use.
-	small    func() *fleet
+	small func() *fleet
+	// wide is as small, with 20 tables each.
+	wide     func() *fleet
+	cases    *regexp.Regexp
 	cleanups []func()
 }
 
 func main() {
 	only := flag.String("only", "", "run the benchmarks whose names match this regular expression")
+	cases := flag.String("cases", "", "run only the query benchmark's cases that match this regular expression")
 	profile := flag.String("cpuprofile", "", "write this process's CPU profile to a file")
 	flag.Parse()
 	if *profile != "" {
@@ -43,7 +47,7 @@ func main() {
 	}
 	wanted := must(regexp.Compile(*only))
 	slog.SetDefault(slog.New(slog.DiscardHandler))
-	b := &bench{}
+	b := &bench{cases: must(regexp.Compile(*cases))}
 	defer func() {
 		for _, cleanup := range slices.Backward(b.cleanups) {
 			cleanup()
@@ -51,6 +55,7 @@ func main() {
 	}()
 	b.server = b.newServer(pgtest.Options{Durable: true})
 	b.small = sync.OnceValue(func() *fleet { return b.newFleet(1000) })
+	b.wide = sync.OnceValue(b.newWideFleet)
 	conn := connect(b.server.URL)
 	version := value[string](conn, "SHOW server_version")
 	fsync := value[string](conn, "SHOW fsync")
@@ -67,6 +72,7 @@ func main() {
 		{"first-request", b.firstRequest},
 		{"middleware", b.middleware},
 		{"query", b.query},
+		{"memory", b.queryMemory},
 		{"draining", b.draining},
 		{"neighbour", b.neighbour},
 		{"backends", b.backends},

@@ -9,7 +9,7 @@ import (
 	"github.com/tenantmig/tenantmig"
 )
 
-// backends measures the private memory of the server's processes, each way on one connection at a time.
+// backends measures the private memory of the server's process that migrates.
 func (b *bench) backends() {
 	f := b.small()
 	f.deploy()
@@ -19,13 +19,6 @@ func (b *bench) backends() {
 	show("migrating 1,000 tenants", f.peakMB(migrating, func() {
 		must(m.Fleet().Up(ctx, tenantmig.Rollout{Workers: 1}))
 	}), "MB")
-	for _, n := range []int{1, f.size} {
-		show(fmt.Sprint("after a point query for each of ", n), f.peakMB("query LIKE 'SELECT name FROM t1%'", func() {
-			for i := range n {
-				scanPoint(m.DB().QueryRow(contextOf(m, i), pointQuery, 1))
-			}
-		}), "MB")
-	}
 }
 
 // peakMB returns the most memory that one of the backends that meet a condition had, during run or after it.

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"net/http"
 	"net/http/httptest"
 	"sync"
@@ -12,7 +11,6 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/tenantmig/tenantmig"
 )
@@ -98,38 +96,6 @@ func (b *bench) middleware() {
 	handler := m.Middleware(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
 	w, r := httptest.NewRecorder(), requestFor("/", schemaOf(0))
 	atMost("allocations", testing.AllocsPerRun(10_000, func() { handler.ServeHTTP(w, r) }), 3, "")
-}
-
-func (b *bench) query() {
-	f := b.small()
-	m := open(f.config())
-	defer m.Close()
-	config := must(pgxpool.ParseConfig(f.db.URL))
-	config.ConnConfig.RuntimeParams["search_path"] = schemaOf(0)
-	plain := must(pgxpool.NewWithConfig(ctx, config))
-	defer plain.Close()
-	contexts := make([]context.Context, f.size)
-	for i := range contexts {
-		contexts[i] = contextOf(m, i)
-	}
-	perQuery := func(query func(i int) pgx.Row) func() float64 {
-		return func() float64 {
-			order := rand.Perm(f.size)
-			return 1e6 * timed(func() {
-				for _, i := range order {
-					scanPoint(query(i))
-				}
-			}) / float64(f.size)
-		}
-	}
-	micros := compare(31,
-		perQuery(func(i int) pgx.Row { return m.DB().QueryRow(contexts[i], pointQuery, 1) }),
-		perQuery(func(int) pgx.Row { return plain.QueryRow(ctx, pointQuery, 1) }),
-		perQuery(func(int) pgx.Row { return plain.QueryRow(ctx, pointQuery, pgx.QueryExecModeExec, 1) }))
-	show("routed, over 1,000 tenants", micros[0], "µs")
-	show("plain pgx, on one schema", micros[1], "µs")
-	show("plain pgx, on one schema, unprepared", micros[2], "µs")
-	atMost("against plain pgx", micros[0]/micros[1], 1.5, "x")
 }
 
 // p99 returns the 99th percentile, in microseconds, of a tenant's point queries over a span.

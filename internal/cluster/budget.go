@@ -42,6 +42,9 @@ func (b *budget) take(ctx context.Context) error {
 	}
 }
 
+// ample reports whether a connection that is not needed may be opened.
+func (b *budget) ample() bool { return len(b.tokens) < cap(b.tokens)*2/3 }
+
 // charge makes each connection of a pool take a token while it is open.
 func (b *budget) charge(config *pgxpool.Config) {
 	before, after := config.BeforeConnect, config.AfterConnect

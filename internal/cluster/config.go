@@ -12,6 +12,8 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgconn/ctxwatch"
 	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/tenantmig/tenantmig/internal/baseline"
 )
 
 const (
@@ -75,6 +77,15 @@ func (s *Server) poolConfig(key poolKey) *pgxpool.Config {
 	if key.kind != query || key.database != "" {
 		config.MinConns, config.MinIdleConns = 0, 0
 	}
+	if key.kind == query && s.Pooled() {
+		baseline.InstallPooled(config)
+	} else if key.kind == query {
+		baseline.Install(config)
+	}
+	wantsPrepared := config.ConnConfig.DefaultQueryExecMode == pgx.QueryExecModeCacheStatement
+	if key.kind == query && (!wantsPrepared || s.Pooled()) {
+		config.ConnConfig.StatementCacheCapacity = 0 // which tells the router not to prepare
+	}
 	beforeClose := config.BeforeClose
 	config.BeforeClose = func(conn *pgx.Conn) {
 		if beforeClose != nil {
@@ -82,7 +93,7 @@ func (s *Server) poolConfig(key poolKey) *pgxpool.Config {
 		}
 		HangUp(conn)
 	}
-	// A cached statement or description would carry one tenant's types to the next.
+	// pgx's own caches would carry one tenant's types to the next.
 	config.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeExec
 	config.ConnConfig.RuntimeParams["client_encoding"] = "UTF8"
 	switch key.kind {

@@ -12,6 +12,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
 
+	"github.com/tenantmig/tenantmig/internal/baseline"
 	"github.com/tenantmig/tenantmig/internal/sqlstate"
 )
 
@@ -26,6 +27,8 @@ const (
 type poolKey struct {
 	kind     kind
 	database string
+	// seat numbers a database's query pools, which hold one connection each.
+	seat int
 }
 
 // pool's own fields are guarded by its server's mutex.
@@ -33,25 +36,17 @@ type pool struct {
 	*pgxpool.Pool
 	users int
 	used  time.Time
+	// kept is set if the pool has a minimum size, and so is not closed when it is empty.
+	kept bool
 }
 
-// A backend keeps catalog entries for every schema that it touches, about 15 kB
-// each, so a connection is replaced once it has seen many. Queries come back to
-// the same schemas, so their connections also get a minimum age: evenly spread
-// traffic must not turn into constant reconnects.
 const (
+	// A backend keeps catalog entries for every schema that it touches, so a session is replaced after this many.
 	sessionSchemas = 500
-	querySchemas   = 2000
-	queryMinAge    = time.Minute
 
 	visitsKey       = "tenantmig.visits"
 	afterConnectKey = "tenantmig.afterConnect"
 )
-
-type visits struct {
-	since   time.Time
-	schemas map[string]struct{}
-}
 
 // Conn is a connection on loan from a pool.
 type Conn struct {
@@ -63,22 +58,62 @@ type Conn struct {
 	pool   *pool
 	pooled *pgxpool.Conn
 	spent  bool
+	// seating and seat are set for a query connection.
+	seating *seating
+	seat    *seat
 	// dedicated is set if the database is not the one in the URL.
 	dedicated bool
 }
 
-// Query lends a connection for a tenant's queries. It may lead to a pooler.
+// Query lends a query connection, with nothing left on it of any tenant's. It may lead to a pooler.
 func (c *Cluster) Query(ctx context.Context, place Place) (*Conn, error) {
-	return c.acquire(ctx, place, query)
+	conn, err := c.QueryFor(ctx, place, Guest{})
+	if err != nil {
+		return nil, err
+	}
+	start := baseline.Of(conn.Conn)
+	if err := start.ResetNow(ctx, conn.Conn); err != nil {
+		conn.Discard()
+		conn.Release()
+		return nil, err
+	}
+	start.Fresh = false
+	return conn, nil
+}
+
+// QueryFor lends a query connection as its last user left it, and prefers one that knows the guest.
+func (c *Cluster) QueryFor(ctx context.Context, place Place, guest Guest) (*Conn, error) {
+	if err := c.Check(ctx, place.Server); err != nil {
+		return nil, err
+	}
+	s := c.servers[place.Server]
+	if s.Pooled() {
+		guest = Guest{} // the pooler chooses the backend
+	}
+	seats := s.useSeating(place.Database)
+	taken, err := seats.take(ctx, guest)
+	if err != nil {
+		s.leaveSeating(seats)
+		return nil, err
+	}
+	conn, err := s.acquire(ctx, poolKey{kind: query, database: place.Database, seat: taken.number})
+	if err != nil {
+		seats.fail(taken)
+		s.leaveSeating(seats)
+		return nil, err
+	}
+	conn.seating, conn.seat = seats, taken
+	seats.settle(taken, conn.Conn, guest)
+	return conn, nil
 }
 
 // Session lends a direct connection that the server ends if it falls silent.
 // The borrower must reset or Discard it.
 func (c *Cluster) Session(ctx context.Context, place Place) (*Conn, error) {
-	conn, err := c.acquire(ctx, place, session)
+	conn, err := c.session(ctx, place)
 	if lacksClientCheck(err) {
 		c.servers[place.Server].noClientCheck.Store(true)
-		conn, err = c.acquire(ctx, place, session)
+		conn, err = c.session(ctx, place)
 	}
 	if place.Database != "" && sqlstate.NoDatabase(err) {
 		return nil, c.servers[place.Server].confirmMissing(ctx, place.Database, err)
@@ -92,17 +127,20 @@ func lacksClientCheck(err error) bool {
 	return ok && sqlstate.Is(err, sqlstate.InvalidParameterValue) && strings.Contains(pgErr.Message, clientCheck)
 }
 
-func (c *Cluster) acquire(ctx context.Context, place Place, k kind) (*Conn, error) {
+func (c *Cluster) session(ctx context.Context, place Place) (*Conn, error) {
 	if err := c.Check(ctx, place.Server); err != nil {
 		return nil, err
 	}
-	s := c.servers[place.Server]
-	p, err := s.usePool(poolKey{kind: k, database: place.Database})
+	return c.servers[place.Server].acquire(ctx, poolKey{kind: session, database: place.Database})
+}
+
+func (s *Server) acquire(ctx context.Context, key poolKey) (*Conn, error) {
+	p, err := s.usePool(key)
 	if err != nil {
 		return nil, err
 	}
-	conn := &Conn{Server: s, pool: p, dedicated: place.Database != ""}
-	if k == query {
+	conn := &Conn{Server: s, pool: p, dedicated: key.database != ""}
+	if key.kind == query {
 		err = conn.acquirePooled(ctx)
 	} else {
 		err = conn.acquireDriver(ctx)
@@ -140,17 +178,31 @@ func (s *Server) usePool(key poolKey) (*pool, error) {
 	if s.closed {
 		return nil, ErrClosed
 	}
-	p := s.pools[key]
-	if p == nil {
-		opened, err := pgxpool.NewWithConfig(s.cluster.ctx, s.poolConfig(key))
-		if err != nil {
-			return nil, err
-		}
-		p = &pool{Pool: opened}
-		s.pools[key] = p
+	p, err := s.openPool(key)
+	if err != nil {
+		return nil, err
 	}
 	p.users++
 	return p, nil
+}
+
+// openPool needs the server's mutex.
+func (s *Server) openPool(key poolKey) (*pool, error) {
+	if p := s.pools[key]; p != nil {
+		return p, nil
+	}
+	var config *pgxpool.Config
+	if key.kind == query {
+		config = s.seatings[key.database].configOf(key.seat)
+	} else {
+		config = s.poolConfig(key)
+	}
+	opened, err := pgxpool.NewWithConfig(s.cluster.ctx, config)
+	if err != nil {
+		return nil, err
+	}
+	s.pools[key] = &pool{Pool: opened, kept: config.MinConns > 0}
+	return s.pools[key], nil
 }
 
 func (s *Server) leavePool(p *pool) {
@@ -160,23 +212,24 @@ func (s *Server) leavePool(p *pool) {
 	p.used = time.Now()
 }
 
-// Visit notes that the connection is about to work in a schema.
+// Visit notes that a session is about to work in a schema.
 func (c *Conn) Visit(schema string) {
 	data := c.PgConn().CustomData()
-	v, ok := data[visitsKey].(*visits)
+	schemas, ok := data[visitsKey].(map[string]bool)
 	if !ok {
-		v = &visits{since: time.Now(), schemas: map[string]struct{}{}}
-		data[visitsKey] = v
+		schemas = map[string]bool{}
+		data[visitsKey] = schemas
 	}
-	if len(v.schemas) < querySchemas {
-		v.schemas[schema] = struct{}{}
+	if len(schemas) < sessionSchemas {
+		schemas[schema] = true
 	}
-	overSessionLimit := c.Driver != nil && len(v.schemas) >= sessionSchemas
-	overQueryLimit := len(v.schemas) >= querySchemas && time.Since(v.since) > queryMinAge
-	if overSessionLimit || overQueryLimit {
+	if len(schemas) >= sessionSchemas {
 		c.Discard()
 	}
 }
+
+// Weigh tells how much of its backend's memory the guest may come to take, as a share of the limit.
+func (c *Conn) Weigh(schema string, share float64) { c.seating.weigh(c.seat, schema, share) }
 
 // Hook returns the user's AfterConnect, or nil. A reset undoes its settings.
 func (c *Conn) Hook() func(context.Context, *pgx.Conn) error {
@@ -224,8 +277,14 @@ func (c *Conn) Release() {
 	}
 	if c.Driver != nil {
 		_ = c.Driver.Close()
-	} else {
-		c.pooled.Release()
+		c.Server.leavePool(c.pool)
+		return
 	}
+	if c.IsClosed() {
+		c.seating.forget(c.seat, nil)
+	}
+	c.pooled.Release()
 	c.Server.leavePool(c.pool)
+	c.seating.give(c.seat)
+	c.Server.leaveSeating(c.seating)
 }

@@ -98,7 +98,11 @@ func (s *Server) look(ctx context.Context, conn *pgx.Conn, k kind) (seen sight, 
 		err = conn.QueryRow(ctx, "SELECT "+startedSQL+", "+IncarnationSQL+", "+readOnlySQL, simple).
 			Scan(&seen.started, &seen.incarnation, &seen.readOnly)
 	} else {
-		err = conn.QueryRow(ctx, "SELECT "+startedSQL, pgx.QueryExecModeExec).Scan(&seen.started)
+		// This goes past the user's tracer, which on a query connection sees only the user's queries.
+		result := conn.PgConn().ExecParams(ctx, "SELECT "+startedSQL, nil, nil, nil, nil).Read()
+		if err = result.Err; err == nil {
+			seen.started = string(result.Rows[0][0])
+		}
 	}
 	if err == nil && k == control {
 		s.identity.host.Store(new(conn.PgConn().Conn().RemoteAddr().String()))

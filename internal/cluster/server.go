@@ -37,13 +37,16 @@ type Server struct {
 	down     atomic.Pointer[error]
 	identity identity
 
-	mu     sync.Mutex
-	pools  map[poolKey]*pool
-	closed bool
+	mu    sync.Mutex
+	pools map[poolKey]*pool
+	// seatings holds the query connections' seats, by database.
+	seatings map[string]*seating
+	closed   bool
 }
 
 func newServer(c *Cluster, name string, urls URLs) (*Server, error) {
 	s := &Server{cluster: c, name: name, pools: map[poolKey]*pool{}, probed: make(chan struct{})}
+	s.seatings = map[string]*seating{}
 	s.identity.verifying = make(chan struct{}, 1)
 	s.budget = &budget{tokens: make(chan struct{}, c.config.Budget-controlConns-1), evict: s.evict}
 	var err error
@@ -111,7 +114,8 @@ func (s *Server) watch() {
 			return
 		case <-ticker.C:
 			s.probe(ctx)
-			s.closePools(func(p *pool) bool { return p.users == 0 && p.Stat().TotalConns() == 0 })
+			s.closePools(func(p *pool) bool { return p.users == 0 && !p.kept && p.Stat().TotalConns() == 0 })
+			s.dropEmptySeatings()
 		}
 	}
 }
@@ -134,6 +138,31 @@ func (s *Server) probe(ctx context.Context) {
 	}
 	err = fmt.Errorf("%w: server %q: %w", ErrDown, s.name, Explain(err))
 	s.down.Store(&err)
+}
+
+// Reachable reports why the server cannot be queried now, or nil. Busy query connections do not fail it.
+func (s *Server) Reachable(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), healthTimeout)
+	defer cancel()
+	err := s.control.Ping(ctx)
+	if err != nil {
+		err = s.control.Ping(ctx) // one backend may have been ended on a healthy server
+	}
+	if err != nil || !s.Pooled() {
+		return err
+	}
+	// A pooler that is full makes us wait, and one that is down does not.
+	ctx, cancel = context.WithTimeout(ctx, healthTimeout/10)
+	defer cancel()
+	conn, err := s.cluster.QueryFor(ctx, Place{Server: s.name}, Guest{})
+	if err == nil {
+		err = conn.Ping(ctx)
+		conn.Release()
+	}
+	if ctx.Err() != nil {
+		return nil
+	}
+	return err
 }
 
 // EndSessions terminates the sessions with the given names that run as our role.

@@ -60,7 +60,8 @@ func TestAMoveMakesNoSecondTableAndGoesOnceTheTargetHasOne(t *testing.T) {
 	f, far, servers := twoServers(t)
 	m := f.open(history(1).then("CREATE TABLE IF NOT EXISTS public.audit (token text);\n"+
 		onWrite("", "INSERT INTO public.audit VALUES (NEW.token)")), servers)
-	f.create(m, "acme", "other")
+	f.create(m, "acme")
+	f.create(m, "other")
 	equal(t, made(far), 0)
 	f.fails(second(m.Tenants().Move(f.ctx, "acme", farSchema)), tenantmig.ErrRefused, "table public.audit")
 	far.Exec("CREATE TABLE public.audit (token text)")

@@ -9,7 +9,10 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/jackc/pgx/v5"
+
 	"github.com/tenantmig/tenantmig/internal/cluster"
+	"github.com/tenantmig/tenantmig/internal/codec"
 	"github.com/tenantmig/tenantmig/internal/sqlstate"
 )
 
@@ -32,36 +35,60 @@ type poolKey struct {
 
 // lease is one tenant's use of one connection.
 type lease struct {
-	router  *Router
-	target  Target
-	prelude prelude
-	gate    *gate
+	router *Router
+	target Target
+	gate   *gate
 	// free gives back the lease's place.
 	free  func()
 	conn  *cluster.Conn
 	ended bool
 	// revoked is guarded by the router's mutex.
 	revoked error
+
+	backend *backend
+	visitor *visitor
+	// named holds the text of the statements that the caller has prepared, by name.
+	named map[string]string
+	// stretch numbers a part of a transaction in which no lock is released.
+	stretch uint64
+	sample  *sample
+	// savepoints counts the caller's, and twin is the transaction as pgx knows it, if it has to.
+	savepoints int
+	twin       pgx.Tx
+	// implicit is set if the last statements came with a BEGIN and a COMMIT that are not the caller's.
+	implicit bool
+	// altered is set once the transaction may have made or changed a table. From then on it prepares nothing.
+	altered bool
+	// grew is set if the backend's memory may have.
+	grew bool
+	// usedUnnamed is set if the unnamed statement is no longer the one that was last described.
+	usedUnnamed bool
+}
+
+func (l *lease) newStretch() {
+	l.backend.stretches++
+	l.stretch = l.backend.stretches
 }
 
 var errOutdated = errors.New("the target was found before a change")
 
 func (r *Router) lease(ctx context.Context, target Target) (*lease, error) {
-	l := &lease{router: r, target: target, prelude: r.preludeOf(target)}
+	l := &lease{router: r, target: target}
 	err := l.queue(ctx)
 	if err != nil {
 		return nil, l.end(ctx, err)
 	}
-	l.conn, err = r.cluster.Query(ctx, target.Place)
+	l.conn, err = r.cluster.QueryFor(ctx, target.Place, cluster.Guest{Schema: target.Schema, Tenant: target.ID})
 	if err != nil {
 		return nil, l.end(ctx, retryable{err})
 	}
-	l.conn.Visit(target.Schema)
+	l.backend = backendOf(l.conn)
+	l.visitor = l.backend.visitorOf(target, r.shared)
 	r.mu.Lock()
 	l.gate.leases[l] = struct{}{}
 	r.mu.Unlock()
 	// From here on Revoke finds the lease. Bad news from before is caught now.
-	if r.directory.Epoch() != target.Epoch && !r.directory.Stands(target) {
+	if target.ID != "" && r.directory.Epoch() != target.Epoch && !r.directory.Stands(target) {
 		// Resolving it again may need a connection, so this one goes back first.
 		return nil, l.end(ctx, errOutdated)
 	}
@@ -120,6 +147,9 @@ func (l *lease) queue(ctx context.Context) error {
 func (l *lease) end(ctx context.Context, err error) error {
 	if !l.ended {
 		l.ended = true
+		if l.conn != nil {
+			l.tidy(ctx)
+		}
 		r := l.router
 		r.mu.Lock()
 		delete(l.gate.leases, l)
@@ -142,6 +172,33 @@ func (l *lease) end(ctx context.Context, err error) error {
 	return l.explain(ctx, err)
 }
 
+// maxLearnedTypes bounds the types that a connection remembers. A statement keeps those that it was described with.
+const maxLearnedTypes = 20_000
+
+// tidy leaves the connection fit for the next lease, or else marks it to be closed.
+func (l *lease) tidy(ctx context.Context) {
+	b := l.backend
+	if b.wire.Busy() {
+		b.wire.Abandon()
+	}
+	if l.inTransaction() || l.twin != nil {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+		defer cancel()
+		if l.inTransaction() {
+			_ = l.conn.PgConn().Exec(ctx, "ROLLBACK").Close()
+		}
+		if l.twin != nil {
+			_ = l.twin.Commit(ctx)
+		}
+	}
+	if l.grew && !l.conn.IsClosed() {
+		l.trim(ctx)
+	}
+	if b.types.Learned() > maxLearnedTypes {
+		b.types = codec.New(l.conn.Conn)
+	}
+}
+
 // explain replaces an error by its cause, if that is a change in the tenant's state.
 func (l *lease) explain(ctx context.Context, err error) error {
 	if err == nil {
@@ -151,7 +208,7 @@ func (l *lease) explain(ctx context.Context, err error) error {
 		return revoked
 	}
 	// A fence ends the sessions whose transactions outstay it.
-	if sqlstate.Is(err, sqlstate.AdminShutdown) {
+	if l.target.ID != "" && sqlstate.Is(err, sqlstate.AdminShutdown) {
 		l.router.directory.Forget(l.target.ID)
 		now, refusal := l.router.directory.Resolve(ctx)
 		if refusal != nil {
@@ -174,7 +231,7 @@ func (l *lease) cause() error {
 func (r *Router) Active() []string {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return slices.Collect(maps.Keys(r.gates))
+	return slices.DeleteFunc(slices.Collect(maps.Keys(r.gates)), func(id string) bool { return id == "" })
 }
 
 // Revoke cancels a tenant's queries and open transactions, which then fail with

@@ -5,16 +5,15 @@ import (
 	"strconv"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
+	"github.com/tenantmig/tenantmig/internal/wire"
 )
-
-// discardTemp comes before each prelude: a temporary table of the last tenant's would shadow this one's tables.
-const discardTemp = "DISCARD TEMP"
 
 // prelude is the query that makes a transaction a tenant's. Its text is the same for most tenants.
 type prelude struct {
 	sql  string
-	args []string
+	args wire.Binding
 }
 
 // fencedOut is a schema that does not exist, to fail on.
@@ -30,18 +29,16 @@ func EntryLock(schema string) string {
 
 // preludeOf starts with a cast that fails if the schema is being fenced, or is
 // gone, which PostgreSQL would otherwise pass over.
-func (r *Router) preludeOf(t Target) prelude {
+func preludeOf(t Target, shared string) prelude {
 	schema := sqltext.Ident(t.Schema)
-	p := prelude{
-		sql: "SELECT CASE WHEN pg_catalog.pg_try_advisory_xact_lock_shared($4::bigint) " +
-			"THEN $1::text ELSE '" + fencedOut + "' END::pg_catalog.regnamespace IS NULL, " +
-			"pg_catalog.set_config('search_path', $2, true), " +
-			"pg_catalog.set_config('" + TenantSetting + "', $3, true)",
-		args: []string{schema, schema + r.shared, t.ID, EntryLock(t.Schema)},
-	}
+	sql := "SELECT CASE WHEN pg_catalog.pg_try_advisory_xact_lock_shared($4::bigint) " +
+		"THEN $1::text ELSE '" + fencedOut + "' END::pg_catalog.regnamespace IS NULL, " +
+		"pg_catalog.set_config('search_path', $2, true), " +
+		"pg_catalog.set_config('" + TenantSetting + "', $3, true)"
+	args := []string{schema, schema + shared, t.ID, EntryLock(t.Schema)}
 	add := func(before, arg, after string) {
-		p.args = append(p.args, arg)
-		p.sql += ", " + before + "$" + strconv.Itoa(len(p.args)) + after
+		args = append(args, arg)
+		sql += ", " + before + "$" + strconv.Itoa(len(args)) + after
 	}
 	if t.Admit != "" {
 		add(t.Admit+"($3, ", strconv.FormatInt(t.Serial, 10), ")")
@@ -52,10 +49,50 @@ func (r *Router) preludeOf(t Target) prelude {
 	if t.Role != "" {
 		add("pg_catalog.set_config('role', ", t.Role, ", true)")
 	}
-	return p
+	return prelude{sql: sql, args: wire.Text(args...)}
 }
 
-// statements returns the whole prelude with its arguments written in.
-func (p prelude) statements() []sqltext.Statement {
-	return []sqltext.Statement{sqltext.Stmt(discardTemp), sqltext.Stmt(p.sql, p.args...)}
+// queueOpening queues what comes before the tenant's first statement in a transaction, and returns its last step.
+// Without commands that begin one, the transaction ends with the round trip.
+func (l *lease) queueOpening(begin ...string) wire.Step {
+	b := l.backend
+	none := wire.Binding{}
+	if b.pooled || b.holder != l.visitor.key && !b.baseline.Fresh {
+		// The reset commits, so that no leftover setting shapes the next transaction, and no rollback restores one.
+		b.run("BEGIN", none)
+		for _, sql := range b.baseline.Reset {
+			b.run(sql, none)
+		}
+		if b.pooled || b.suspect || l.router.leavesStatements.Load() {
+			b.run(b.baseline.Sweep, none)
+		}
+		b.run("COMMIT", none)
+	}
+	for _, sql := range begin {
+		b.run(sql, none)
+	}
+	if !b.baseline.Fresh {
+		// A temporary table would shadow the tenant's own.
+		b.run("DISCARD TEMP", none)
+	}
+	b.run(l.visitor.prelude.sql, l.visitor.prelude.args)
+	return b.wire.Queued()
+}
+
+// awaitOpening reads the replies to queueOpening. If it fails, the round trip is over.
+func (l *lease) awaitOpening(step wire.Step) error {
+	b := l.backend
+	err := b.wire.SkipTo(step)
+	if err != nil {
+		_ = b.finish()
+		if sqlstate.Is(err, sqlstate.InvalidSQLStatementName) {
+			b.stopPreparing()
+		}
+		return err
+	}
+	if b.holder != l.visitor.key {
+		b.holder, b.suspect = l.visitor.key, false
+	}
+	b.baseline.Fresh = false
+	return nil
 }

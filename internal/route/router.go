@@ -1,16 +1,19 @@
 // Package route runs queries in a tenant's schema, on connections that all
 // tenants share.
 //
-// Nothing about a tenant outlives a transaction. The search path, the tenant's
-// ID and its role are set locally, in the same round trip as the query, and none
-// of its statements is prepared on the server. So a rollback, a cancellation or a pooler
-// in transaction mode cannot hand one tenant's settings or types to another.
+// The search path, the tenant's ID and its role are set locally, in the same round trip as
+// the query. So a rollback, a cancellation or a pooler in transaction mode cannot hand them to
+// another tenant. What a tenant's own SQL leaves is reset when the connection changes hands.
+// Statements are prepared for each tenant apart, and guard.go keeps them from outliving a migration.
+//
+// Start at send, in send.go.
 package route
 
 import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
@@ -23,6 +26,7 @@ const TenantSetting = inspect.TenantSetting
 
 // Target is where a tenant's queries go, and their limits.
 type Target struct {
+	// ID is "" for the global tables.
 	ID string
 	cluster.Place
 	Schema, Role string
@@ -58,7 +62,11 @@ type Router struct {
 	cluster   *cluster.Cluster
 	directory Directory
 	shared    string
-	types     typeCache
+	// backendBytes is the limit on a backend's memory.
+	backendBytes int
+	footprints   *footprints
+	// leavesStatements is set once a function was seen to prepare a statement in SQL.
+	leavesStatements atomic.Bool
 	// surplus holds the connections that are a tenant's second or later.
 	surplus map[poolKey]chan struct{}
 
@@ -67,13 +75,15 @@ type Router struct {
 }
 
 // New returns a router. shared follows the tenant's schema on the search path.
-func New(c *cluster.Cluster, directory Directory, shared []string) *Router {
+func New(c *cluster.Cluster, directory Directory, shared []string, backendBytes int) *Router {
 	r := &Router{
-		cluster:   c,
-		directory: directory,
-		shared:    ", " + sqltext.Path(shared...),
-		surplus:   map[poolKey]chan struct{}{},
-		gates:     map[string]*gate{},
+		cluster:      c,
+		directory:    directory,
+		shared:       ", " + sqltext.Path(shared...),
+		surplus:      map[poolKey]chan struct{}{},
+		gates:        map[string]*gate{},
+		backendBytes: backendBytes,
+		footprints:   newFootprints(),
 	}
 	for _, name := range c.Names() {
 		server, _ := c.Server(name)
@@ -82,6 +92,27 @@ func New(c *cluster.Cluster, directory Directory, shared []string) *Router {
 		r.surplus[poolKey{server: name, dedicated: true}] = make(chan struct{}, half)
 	}
 	return r
+}
+
+// Handle runs queries for the tenant of each one's context, or else for a fixed target.
+type Handle struct {
+	router *Router
+	fixed  *Target
+}
+
+// Tenants returns the handle for tenants' queries.
+func (r *Router) Tenants() Handle { return Handle{router: r} }
+
+// Global returns the handle for a schema of the home database that is no tenant's.
+func (r *Router) Global(schema string) Handle {
+	return Handle{router: r, fixed: &Target{Place: cluster.Home, Schema: schema}}
+}
+
+func (h Handle) resolve(ctx context.Context) (Target, error) {
+	if h.fixed != nil {
+		return *h.fixed, nil
+	}
+	return h.router.directory.Resolve(ctx)
 }
 
 // retryable marks a failure before any of the caller's SQL ran.
@@ -93,10 +124,11 @@ func (e retryable) Unwrap() error { return e.err }
 // start lends a connection to f. If f fails, the lease ends; otherwise it is
 // f's to end. A target that the database turns away is looked up once more,
 // since the tenant may have moved.
-func (r *Router) start(ctx context.Context, f func(*lease) error) error {
+func (h Handle) start(ctx context.Context, f func(*lease) error) error {
+	r := h.router
 	refused := false
 	for {
-		target, err := r.directory.Resolve(ctx)
+		target, err := h.resolve(ctx)
 		if err != nil {
 			return err
 		}
@@ -114,7 +146,7 @@ func (r *Router) start(ctx context.Context, f func(*lease) error) error {
 		switch {
 		case !ok:
 			return err
-		case ctx.Err() != nil:
+		case ctx.Err() != nil, refused && h.fixed != nil:
 			return refusal.err
 		case refused:
 			return r.directory.Unavailable(target.ID, refusal.err)

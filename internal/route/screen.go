@@ -9,11 +9,8 @@ import (
 )
 
 // screen refuses SQL that would leave the tenant's transaction, or leave state
-// on the connection for the next tenant. It guards against mistakes, not attacks.
+// on the connection for the next tenant. It is a courtesy: the reset does not need it.
 func (l *lease) screen(sql string) error {
-	if isSingleDML(sql) {
-		return nil
-	}
 	commands, _ := sqltext.Split(sql)
 	for _, c := range commands {
 		toSavepoint := c.Starts("ROLLBACK") && c.Has("TO") && l.inTransaction()
@@ -31,15 +28,6 @@ func (l *lease) screen(sql string) error {
 		}
 	}
 	return nil
-}
-
-// isSingleDML recognizes the usual query by its first word, which is cheaper than splitting it.
-func isSingleDML(sql string) bool {
-	if strings.Contains(sql, ";") {
-		return false
-	}
-	first, _ := sqltext.NewScanner(sql).Next()
-	return first.Is("SELECT") || first.Is("INSERT") || first.Is("UPDATE") || first.Is("DELETE") || first.Is("WITH")
 }
 
 func setsLocally(c sqltext.Command) bool {

@@ -1,58 +1,83 @@
 package route
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
+	"strconv"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/tenantmig/tenantmig/internal/sqltext"
+	"github.com/tenantmig/tenantmig/internal/wire"
 )
 
 // Begin starts a transaction.
-func (r *Router) Begin(ctx context.Context) (pgx.Tx, error) { return r.BeginTx(ctx, pgx.TxOptions{}) }
+func (h Handle) Begin(ctx context.Context) (pgx.Tx, error) { return h.BeginTx(ctx, pgx.TxOptions{}) }
 
 // BeginTx starts a transaction with options.
-func (r *Router) BeginTx(ctx context.Context, options pgx.TxOptions) (pgx.Tx, error) {
-	begin := options.BeginQuery
-	if begin == "" {
-		begin = "BEGIN"
-		if options.IsoLevel != "" {
-			begin += " ISOLATION LEVEL " + string(options.IsoLevel)
-		}
-		begin += " " + string(options.AccessMode) + " " + string(options.DeferrableMode)
-	}
+func (h Handle) BeginTx(ctx context.Context, options pgx.TxOptions) (pgx.Tx, error) {
+	trace := queryTrace{sql: cmp.Or(options.BeginQuery, beginSQL(options))}
 	var t pgx.Tx
-	err := r.start(ctx, func(l *lease) error {
-		options.BeginQuery = begin + ";" + sqltext.Script(l.prelude.statements())
-		inner, err := l.conn.BeginTx(ctx, options)
-		if err != nil {
-			return retryable{err}
+	err := h.start(ctx, func(l *lease) error {
+		if err := l.begin(trace.start(ctx, l), commandsOf(trace.sql)...); err != nil {
+			return err
 		}
-		t = &tx{Tx: inner, lease: l, outermost: true}
+		trace.end(pgconn.NewCommandTag("BEGIN"), nil)
+		t = &tx{lease: l, commit: options.CommitQuery}
 		return nil
 	})
+	trace.end(pgconn.CommandTag{}, err)
 	return t, err
+}
+
+func beginSQL(options pgx.TxOptions) string {
+	sql := "begin"
+	if options.IsoLevel != "" {
+		sql += " isolation level " + string(options.IsoLevel)
+	}
+	for _, mode := range []string{string(options.AccessMode), string(options.DeferrableMode)} {
+		if mode != "" {
+			sql += " " + mode
+		}
+	}
+	return sql
+}
+
+func commandsOf(sql string) (texts []string) {
+	if !strings.Contains(sql, ";") {
+		return []string{sql}
+	}
+	commands, _ := sqltext.Split(sql)
+	for _, command := range commands {
+		texts = append(texts, command.Text)
+	}
+	return texts
 }
 
 // tx is a transaction, or a savepoint in one, that belongs to one tenant.
 type tx struct {
-	pgx.Tx
-	lease     *lease
-	outermost bool
+	lease *lease
+	// savepoint is "" for the transaction itself.
+	savepoint string
+	commit    string
+	closed    bool
 }
 
 // usable refuses a context of another tenant's: its caller has mixed them up.
 func (t *tx) usable(ctx context.Context) error {
 	l := t.lease
-	if l.ended {
+	if l.ended || t.closed {
 		return pgx.ErrTxClosed
 	}
-	if id := l.router.directory.TenantID(ctx); id != "" && id != l.target.ID {
+	if id := l.router.directory.TenantID(ctx); id != "" && l.target.ID != "" && id != l.target.ID {
 		return fmt.Errorf("tenantmig: a transaction of tenant %q was used with the context of tenant %q",
 			l.target.ID, id)
+	}
+	if l.backend.wire.Busy() {
+		return wire.ErrBusy
 	}
 	if !l.inTransaction() {
 		return pgx.ErrTxClosed
@@ -60,60 +85,87 @@ func (t *tx) usable(ctx context.Context) error {
 	return l.cause()
 }
 
-func (t *tx) bind(ctx context.Context, sql string, args []any) (string, []any, error) {
-	if err := t.usable(ctx); err != nil {
-		return "", nil, err
+// control runs a command that ends a transaction or concerns a savepoint.
+func (t *tx) control(ctx context.Context, sql string) (pgconn.CommandTag, error) {
+	if t.lease.backend.wire.Busy() {
+		return pgconn.CommandTag{}, wire.ErrBusy
 	}
-	return t.lease.bind(ctx, sql, args)
+	return t.lease.conn.Exec(ctx, sql)
 }
 
 func (t *tx) Begin(ctx context.Context) (pgx.Tx, error) {
 	if err := t.usable(ctx); err != nil {
 		return nil, err
 	}
-	inner, err := t.Tx.Begin(ctx)
-	if err != nil {
+	t.lease.savepoints++
+	inner := &tx{lease: t.lease, savepoint: "sp_" + strconv.Itoa(t.lease.savepoints)}
+	if _, err := t.control(ctx, "savepoint "+inner.savepoint); err != nil {
 		return nil, t.lease.explain(ctx, err)
 	}
-	return &tx{Tx: inner, lease: t.lease}, nil
+	return inner, nil
 }
 
 func (t *tx) Commit(ctx context.Context) error {
-	if err := t.lease.cause(); err != nil && t.outermost && !t.lease.ended {
-		_ = t.Rollback(ctx)
+	l := t.lease
+	if l.ended || t.closed {
+		return pgx.ErrTxClosed
+	}
+	t.closed = true
+	if t.savepoint != "" {
+		_, err := t.control(ctx, "release savepoint "+t.savepoint)
 		return err
 	}
-	return t.finish(ctx, t.Tx.Commit)
+	if err := l.cause(); err != nil {
+		return l.end(ctx, err)
+	}
+	tag, err := t.control(ctx, cmp.Or(t.commit, "commit"))
+	if err == nil && tag.String() == "ROLLBACK" {
+		err = pgx.ErrTxCommitRollback
+	}
+	return l.end(ctx, err)
 }
 
-func (t *tx) Rollback(ctx context.Context) error { return t.finish(ctx, t.Tx.Rollback) }
-
-func (t *tx) finish(ctx context.Context, end func(context.Context) error) error {
-	switch {
-	case t.lease.ended:
+func (t *tx) Rollback(ctx context.Context) error {
+	l := t.lease
+	if l.ended || t.closed {
 		return pgx.ErrTxClosed
-	case t.outermost:
-		return t.lease.end(ctx, end(ctx))
 	}
-	return end(ctx)
+	t.closed = true
+	if t.savepoint != "" {
+		l.newStretch()
+		_, err := t.control(ctx, "rollback to savepoint "+t.savepoint)
+		return err
+	}
+	_, err := t.control(ctx, "rollback")
+	return l.end(ctx, err)
 }
 
 func (t *tx) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.CommandTag, err error) {
-	sql, args, err = t.bind(ctx, sql, args)
-	if err == nil {
-		tag, err = t.Tx.Exec(ctx, sql, args...)
+	if err = t.usable(ctx); err == nil {
+		trace := queryTrace{sql: sql, args: args}
+		tag, err = t.lease.exec(trace.start(ctx, t.lease), sql, args)
+		trace.end(tag, err)
 	}
 	return tag, t.lease.explain(ctx, err)
 }
 
 func (t *tx) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
-	explain := func(err error) error { return t.lease.explain(ctx, err) }
-	sql, args, err := t.bind(ctx, sql, args)
-	if err != nil {
-		return failedRows(explain(err))
+	l := t.lease
+	if err := t.usable(ctx); err != nil {
+		return failedRows(l.explain(ctx, err))
 	}
-	rows, err := t.Tx.Query(ctx, sql, args...)
-	return &leasedRows{Rows: rows, finish: explain}, explain(err)
+	trace := queryTrace{sql: sql, args: args}
+	result, err := l.query(trace.start(ctx, l), sql, args)
+	if err != nil {
+		trace.end(pgconn.CommandTag{}, err)
+		return failedRows(l.explain(ctx, err))
+	}
+	result.finish = func(err error) error {
+		err = cmp.Or(err, l.complete())
+		trace.end(result.tag, err)
+		return l.explain(ctx, err)
+	}
+	return result, nil
 }
 
 func (t *tx) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
@@ -122,54 +174,57 @@ func (t *tx) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
 }
 
 func (t *tx) SendBatch(ctx context.Context, batch *pgx.Batch) pgx.BatchResults {
-	if err := t.usable(ctx); err != nil {
-		return pgx.FailedBatchResults(batch, err)
-	}
-	bound, err := t.lease.bindAll(ctx, batch.QueuedQueries)
-	if err != nil {
-		return pgx.FailedBatchResults(batch, err)
-	}
-	return &leasedBatch{
-		BatchResults: t.Tx.SendBatch(ctx, &pgx.Batch{QueuedQueries: bound}),
-		finish:       func(err error) error { return t.lease.explain(ctx, err) },
-	}
-}
-
-func (t *tx) CopyFrom(
-	ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource,
-) (int64, error) {
-	if err := t.usable(ctx); err != nil {
-		return 0, err
-	}
-	copyFrom := t.Tx.CopyFrom
-	if t.lease.target.Admit != "" {
-		copyFrom = t.copyThroughTemp
-	}
-	n, err := copyFrom(ctx, table, columns, source)
-	return n, t.lease.explain(ctx, err)
-}
-
-// copyThroughTemp is for shared tables: COPY FROM does not work under row-level security.
-func (t *tx) copyThroughTemp(
-	ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource,
-) (int64, error) {
-	list := sqltext.Path(columns...)
-	create := "CREATE TEMP TABLE tenantmig_copy AS SELECT " + list + " FROM " + table.Sanitize() + " WITH NO DATA"
-	if _, err := t.Tx.Exec(ctx, create); err != nil {
-		return 0, err
-	}
-	if _, err := t.Tx.CopyFrom(ctx, pgx.Identifier{"pg_temp", "tenantmig_copy"}, columns, source); err != nil {
-		return 0, err
-	}
-	insert := "INSERT INTO " + table.Sanitize() + " (" + list + ") OVERRIDING SYSTEM VALUE TABLE pg_temp.tenantmig_copy"
-	tag, err := t.Tx.Exec(ctx, insert)
+	l := t.lease
+	results := &batchResults{queries: batch.QueuedQueries, finish: func(err error) error { return l.explain(ctx, err) }}
+	err := t.usable(ctx)
 	if err == nil {
-		_, err = t.Tx.Exec(ctx, "DROP TABLE pg_temp.tenantmig_copy")
+		err = results.send(ctx, l, batch)
 	}
-	return tag.RowsAffected(), err
+	if err != nil {
+		results.trace.end(err)
+		return pgx.FailedBatchResults(batch, l.explain(ctx, err))
+	}
+	return results
 }
 
-func (t *tx) Prepare(context.Context, string, string) (*pgconn.StatementDescription, error) {
-	return nil, errors.New("tenantmig: a prepared statement would outlive the transaction, " +
-		"on a connection that other tenants use; pass the SQL to Exec or Query")
+// Prepare gives a statement a name for the rest of the transaction.
+func (t *tx) Prepare(ctx context.Context, name, sql string) (*pgconn.StatementDescription, error) {
+	if err := t.usable(ctx); err != nil {
+		return nil, err
+	}
+	l := t.lease
+	described, err := l.describeOnly(ctx, sql)
+	if err != nil {
+		return nil, l.explain(ctx, err)
+	}
+	if l.named == nil {
+		l.named = map[string]string{}
+	}
+	l.named[name] = sql
+	return &pgconn.StatementDescription{
+		Name: name, SQL: sql, ParamOIDs: described.params, Fields: described.fields,
+	}, nil
+}
+
+// Conn returns the connection itself, on which the caller may do anything.
+func (t *tx) Conn() *pgx.Conn {
+	if !t.lease.ended {
+		t.lease.noteUnprepared(&call{kind: opaque})
+	}
+	return t.lease.conn.Conn
+}
+
+// LargeObjects needs a transaction of pgx's own. That begins and ends with a comment, and so changes nothing.
+func (t *tx) LargeObjects() pgx.LargeObjects {
+	const nothing = "-- large objects"
+	l, ctx := t.lease, context.Background()
+	if l.twin == nil && !l.ended && !l.backend.wire.Busy() {
+		l.twin, _ = l.conn.BeginTx(ctx, pgx.TxOptions{BeginQuery: nothing, CommitQuery: nothing})
+	}
+	if l.twin != nil {
+		return l.twin.LargeObjects()
+	}
+	failed := &pgx.Batch{}
+	failed.BeginTx(pgx.TxOptions{})
+	return pgx.FailedBatchResults(failed, pgx.ErrTxClosed).Tx().LargeObjects()
 }

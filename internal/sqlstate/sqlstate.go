@@ -25,6 +25,7 @@ const (
 	ReadOnlySQLTransaction          Code = "25006"
 	IdleInTransactionSessionTimeout Code = "25P03"
 	TransactionTimeout              Code = "25P04"
+	InvalidSQLStatementName         Code = "26000"
 	DependentObjectsStillExist      Code = "2BP01"
 	InvalidTransactionTermination   Code = "2D000"
 	InvalidCatalogName              Code = "3D000"
@@ -62,11 +63,13 @@ type Class string
 
 // PostgreSQL's classes of codes.
 const (
-	ConnectionException   Class = "08"
-	TransactionRollback   Class = "40"
-	InsufficientResources Class = "53"
-	OperatorIntervention  Class = "57"
-	SystemError           Class = "58"
+	ConnectionException     Class = "08"
+	DataException           Class = "22"
+	InvalidTransactionState Class = "25"
+	TransactionRollback     Class = "40"
+	InsufficientResources   Class = "53"
+	OperatorIntervention    Class = "57"
+	SystemError             Class = "58"
 )
 
 // Class returns the code's class, or "" for the empty code.

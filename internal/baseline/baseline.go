@@ -1,0 +1,212 @@
+// Package baseline knows the state in which the user's hooks left a query connection,
+// and the statements that return it to that state when it passes to another tenant.
+package baseline
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/tenantmig/tenantmig/internal/sqltext"
+)
+
+// Baseline belongs to one connection.
+type Baseline struct {
+	// Reset keeps prepared statements, and leaves temporary tables to its caller.
+	Reset []string
+	// Sweep removes the statements that were prepared in SQL since, and Strays tells whether there are any.
+	// Both read every prepared statement, and so are slow.
+	Sweep, Strays string
+	// Named holds the text of the statements that a hook prepared, by name.
+	Named map[string]string
+	// SeesLocks is set if the role may read pg_locks.
+	SeesLocks bool
+	// Fresh is set while nobody has used the connection since it was reset.
+	Fresh bool
+
+	// rerun is set if the hooks did something that Reset cannot restore.
+	rerun bool
+}
+
+const (
+	baselineKey = "tenantmig.baseline"
+	traceKey    = "tenantmig.trace"
+)
+
+// Of returns the baseline of a connection from a pool that Install has seen.
+func Of(conn *pgx.Conn) *Baseline {
+	b, _ := conn.PgConn().CustomData()[baselineKey].(*Baseline)
+	return b
+}
+
+// hooks are the user's.
+type hooks struct {
+	early   pgconn.AfterConnectFunc
+	after   func(context.Context, *pgx.Conn) error
+	prepare func(context.Context, *pgx.Conn) (bool, error)
+}
+
+// Install wraps the user's hooks of a pool on a server itself.
+func Install(config *pgxpool.Config) {
+	h := takeHooks(config)
+	config.ConnConfig.AfterConnect = func(ctx context.Context, conn *pgconn.PgConn) error {
+		startTrace(conn)
+		if h.early == nil {
+			return nil
+		}
+		return h.early(ctx, conn)
+	}
+	config.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
+		if h.after != nil {
+			if err := h.after(ctx, conn); err != nil {
+				return err
+			}
+		}
+		seen, err := observe(ctx, conn, stopTrace(conn.PgConn()))
+		if err != nil {
+			return err
+		}
+		b := seen.baseline()
+		b.Fresh = true
+		conn.PgConn().CustomData()[baselineKey] = b
+		return nil
+	}
+	config.PrepareConn = h.onAcquire
+}
+
+func takeHooks(config *pgxpool.Config) hooks {
+	h := hooks{early: config.ConnConfig.AfterConnect, after: config.AfterConnect, prepare: config.PrepareConn}
+	before := config.BeforeAcquire //nolint:staticcheck // users may still set it
+	if h.prepare == nil && before != nil {
+		h.prepare = func(ctx context.Context, conn *pgx.Conn) (bool, error) { return before(ctx, conn), nil }
+	}
+	return h
+}
+
+func (h hooks) run(ctx context.Context, conn *pgx.Conn) error {
+	if h.early != nil {
+		if err := h.early(ctx, conn.PgConn()); err != nil {
+			return err
+		}
+	}
+	if h.after == nil {
+		return nil
+	}
+	return h.after(ctx, conn)
+}
+
+// onAcquire resets a connection at once if a hook has to come after that. Otherwise its borrower does.
+func (h hooks) onAcquire(ctx context.Context, conn *pgx.Conn) (usable bool, err error) {
+	b := Of(conn)
+	if b.rerun || h.prepare != nil {
+		err = b.ResetNow(ctx, conn)
+	}
+	if err == nil && b.rerun {
+		err = h.run(ctx, conn)
+	}
+	if err != nil {
+		return false, ctx.Err() // the pool tries a new connection
+	}
+	if h.prepare == nil {
+		return true, nil
+	}
+	return h.prepare(ctx, conn)
+}
+
+// ResetNow resets a connection in a round trip of its own.
+func (b *Baseline) ResetNow(ctx context.Context, conn *pgx.Conn) error {
+	if b.Fresh && !b.rerun {
+		return nil
+	}
+	sql := "BEGIN;" + strings.Join(b.Reset, ";") + ";DISCARD TEMP;" + b.Sweep + ";COMMIT"
+	err := conn.PgConn().Exec(ctx, sql).Close()
+	b.Fresh = err == nil
+	return err
+}
+
+// trackedByPooler are the settings that PgBouncer keeps for each client. It takes a reset for the client's wish.
+var trackedByPooler = []string{
+	"client_encoding", "DateStyle", "TimeZone", "standard_conforming_strings", "application_name", "IntervalStyle",
+}
+
+// InstallPooled wraps the user's hooks of a pool that may lead to a pooler. Only a transaction is sure to
+// stay on one backend there, so one holds the reset, the hooks and the reading of what they set.
+func InstallPooled(config *pgxpool.Config) {
+	h := takeHooks(config)
+	config.ConnConfig.AfterConnect = nil
+	config.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
+		pg := conn.PgConn()
+		reset := "BEGIN; RESET ROLE; RESET ALL"
+		for _, name := range trackedByPooler {
+			if value := pg.ParameterStatus(name); value != "" {
+				reset += "; SET " + name + " = " + sqltext.Literal(value)
+			}
+		}
+		begin := reset + "; COMMIT; BEGIN"
+		if err := pg.Exec(ctx, begin).Close(); err != nil {
+			return err
+		}
+		startTrace(pg)
+		err := h.run(ctx, conn)
+		if pg.TxStatus() == 'E' {
+			// They may expect to carry on after an error.
+			err = errors.Join(pg.Exec(ctx, "ROLLBACK").Close(), h.run(ctx, conn))
+		}
+		if err != nil {
+			return err
+		}
+		trace, sameBackend := stopTrace(pg), pg.TxStatus() == 'T'
+		seen, err := observe(ctx, conn, trace)
+		if err != nil {
+			return err
+		}
+		seen.opaque = false // a hook that ran again would land on another backend
+		if sameBackend {
+			err = pg.Exec(ctx, "COMMIT").Close()
+		} else {
+			seen.keepMentioned(begin + trace)
+		}
+		pg.CustomData()[baselineKey] = seen.baseline()
+		return err
+	}
+}
+
+// baseline writes the statements that restore what was seen.
+func (s *state) baseline() *Baseline {
+	b := &Baseline{Named: s.named, SeesLocks: s.seesLocks, rerun: s.opaque}
+	settings, kept := s.settings, s.prepared
+	if s.opaque {
+		kept = nil
+	}
+	calls := []string{"pg_catalog.pg_advisory_unlock_all()"}
+	if len(settings) > 0 {
+		// Only the login may have the right to some of them.
+		settings = append([]setting{{"role", "none"}}, settings...)
+	}
+	if s.mayImpersonate {
+		settings = append([]setting{{"session_authorization", s.login}}, settings...)
+		settings = append(settings, setting{"session_authorization", s.sessionUser})
+	}
+	for _, each := range append(settings, setting{"role", s.role}) {
+		calls = append(calls, each.call())
+	}
+	b.Reset = []string{"RESET ALL", "CLOSE ALL", "UNLISTEN *", "DISCARD SEQUENCES", "SELECT " + strings.Join(calls, ", ")}
+	strays := "SELECT name FROM pg_catalog.pg_prepared_statements WHERE from_sql AND name <> ALL (" +
+		sqltext.Literal(sqltext.Array(kept)) + ")"
+	b.Strays = "EXISTS (" + strays + ")"
+	b.Sweep = "DO " + sqltext.Literal(fmt.Sprintf(
+		"DECLARE n text; BEGIN FOR n IN %s LOOP EXECUTE 'DEALLOCATE ' || pg_catalog.quote_ident(n); END LOOP; END",
+		strays))
+	return b
+}
+
+type setting struct{ name, value string }
+
+func (s setting) call() string {
+	return sqltext.Stmt("pg_catalog.set_config($1, $2, false)", s.name, s.value).SQL
+}

@@ -1,0 +1,248 @@
+package cluster
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+)
+
+// A backend keeps plans and catalog entries for each schema that it serves. So a schema goes back to
+// the connections that know it, and each backend holds only its share. A pgxpool cannot be asked for
+// one connection in particular, so each seat is a pool of one, with all of the user's hooks and limits.
+
+// Guest is who wants a query connection.
+type Guest struct{ Schema, Tenant string }
+
+const (
+	// roomy is the load up to which a connection takes on schemas that it need not.
+	roomy = 0.5
+	// patience is how long a guest waits for a connection that knows it, while full ones are idle.
+	patience = 5 * time.Millisecond
+)
+
+// seat's fields are guarded by its seating's mutex.
+type seat struct {
+	number int
+	taken  bool
+	// conn is nil while the seat has no open connection.
+	conn *pgx.Conn
+	// schemas holds the weight of each that the connection knows, and load is their sum.
+	schemas map[string]float64
+	load    float64
+	tenant  string
+}
+
+func (s *seat) knows(guest Guest) bool {
+	_, known := s.schemas[guest.Schema]
+	return known || guest.Schema == "" && s.conn != nil
+}
+
+// seating lends the seats of one database.
+type seating struct {
+	config *pgxpool.Config
+	budget *budget
+	// users is guarded by the server's mutex.
+	users int
+
+	mu      sync.Mutex
+	seats   []*seat
+	waiters []*waiter
+	// refused is when a connection last failed to open.
+	refused time.Time
+}
+
+type waiter struct {
+	guest Guest
+	since time.Time
+	given chan *seat
+}
+
+func (s *Server) useSeating(database string) *seating {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	g := s.seatings[database]
+	if g == nil {
+		g = &seating{config: s.poolConfig(poolKey{kind: query, database: database}), budget: s.budget}
+		s.seatings[database] = g
+		for number := range max(1, min(int(g.config.MaxConns), cap(s.budget.tokens))) {
+			g.seats = append(g.seats, &seat{number: number})
+			if g.isKept(number) && !s.closed {
+				_, _ = s.openPool(poolKey{kind: query, database: database, seat: number}) // or else on first use
+			}
+		}
+	}
+	g.users++
+	return g
+}
+
+func (s *Server) leaveSeating(g *seating) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	g.users--
+}
+
+// dropEmptySeatings forgets the dedicated databases that have no query pool left.
+func (s *Server) dropEmptySeatings() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	inUse := map[string]bool{"": true}
+	for key := range s.pools {
+		inUse[key.database] = inUse[key.database] || key.kind == query
+	}
+	for database, g := range s.seatings {
+		if g.users == 0 && !inUse[database] {
+			delete(s.seatings, database)
+		}
+	}
+}
+
+func (g *seating) isKept(number int) bool {
+	return number < int(max(g.config.MinConns, g.config.MinIdleConns))
+}
+
+func (g *seating) configOf(number int) *pgxpool.Config {
+	config := g.config.Copy()
+	config.MaxConns, config.MinConns, config.MinIdleConns = 1, 0, 0
+	if g.isKept(number) {
+		config.MinConns = 1
+	}
+	beforeClose := config.BeforeClose
+	config.BeforeClose = func(conn *pgx.Conn) {
+		g.forget(g.seats[number], conn)
+		beforeClose(conn)
+	}
+	return config
+}
+
+// take waits for a seat.
+func (g *seating) take(ctx context.Context, guest Guest) (*seat, error) {
+	g.mu.Lock()
+	if chosen := g.choose(guest, 0); chosen != nil {
+		chosen.taken = true
+		g.mu.Unlock()
+		return chosen, nil
+	}
+	w := &waiter{guest: guest, since: time.Now(), given: make(chan *seat, 1)}
+	g.waiters = append(g.waiters, w)
+	g.mu.Unlock()
+
+	impatient := time.NewTimer(patience)
+	defer impatient.Stop()
+	for {
+		select {
+		case given := <-w.given:
+			return given, nil
+		case <-impatient.C:
+			g.give(nil)
+		case <-ctx.Done():
+			g.mu.Lock()
+			g.waiters = slices.DeleteFunc(g.waiters, func(other *waiter) bool { return other == w })
+			g.mu.Unlock()
+			if len(w.given) > 0 {
+				g.give(<-w.given)
+			}
+			return nil, ctx.Err()
+		}
+	}
+}
+
+// choose returns the best free seat for a guest, or nil if it should wait.
+func (g *seating) choose(guest Guest, waited time.Duration) *seat {
+	var known, lightest, unopened *seat
+	knownWhereTaken := false
+	for _, s := range g.seats {
+		switch {
+		case s.taken:
+			knownWhereTaken = knownWhereTaken || s.knows(guest)
+		case s.conn == nil:
+			if unopened == nil {
+				unopened = s
+			}
+		case s.knows(guest):
+			if s.tenant == guest.Tenant {
+				return s // it needs no reset
+			}
+			if known == nil {
+				known = s
+			}
+		case lightest == nil || s.load < lightest.load:
+			lightest = s
+		}
+	}
+	switch {
+	case known != nil:
+		return known
+	case lightest != nil && lightest.load < roomy:
+		return lightest
+	case unopened != nil && (lightest == nil || g.budget.ample() && time.Since(g.refused) > connectTimeout):
+		return unopened
+	case knownWhereTaken && waited < patience:
+		return nil
+	}
+	return lightest
+}
+
+// give frees a seat, if one is given, and serves the waiters that now can be.
+func (g *seating) give(freed *seat) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if freed != nil {
+		freed.taken = false
+	}
+	isFree := func(s *seat) bool { return !s.taken }
+	for i := 0; i < len(g.waiters) && slices.ContainsFunc(g.seats, isFree); {
+		w := g.waiters[i]
+		chosen := g.choose(w.guest, time.Since(w.since))
+		if chosen == nil {
+			i++
+			continue
+		}
+		chosen.taken = true
+		w.given <- chosen
+		g.waiters = slices.Delete(g.waiters, i, i+1)
+	}
+}
+
+// fail frees a seat whose connection could not be had.
+func (g *seating) fail(s *seat) {
+	g.forget(s, nil)
+	g.mu.Lock()
+	g.refused = time.Now()
+	g.mu.Unlock()
+	g.give(s)
+}
+
+// settle notes who has a seat, and on which connection.
+func (g *seating) settle(s *seat, conn *pgx.Conn, guest Guest) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if s.conn != conn {
+		s.conn, s.schemas, s.load = conn, map[string]float64{}, 0
+	}
+	if !s.knows(guest) {
+		s.schemas[guest.Schema] = 0
+	}
+	s.tenant = guest.Tenant
+}
+
+func (g *seating) weigh(s *seat, schema string, weight float64) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if before, known := s.schemas[schema]; known {
+		s.load += weight - before
+		s.schemas[schema] = weight
+	}
+}
+
+// forget notes that a seat's connection has closed. If conn is given, that must be the one.
+func (g *seating) forget(s *seat, conn *pgx.Conn) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if conn == nil || s.conn == conn {
+		s.conn, s.schemas, s.load = nil, nil, 0
+	}
+}
