@@ -134,3 +134,31 @@ func TestASharedTenantThatNoTableHasAColumnForCanBeDeleted(t *testing.T) {
 	f.ok(m.Tenants().Delete(f.ctx, "a"))
 	f.fails(second(m.Tenants().Get(f.ctx, "a")), tenantmig.ErrNotFound)
 }
+
+func TestAnotherLargeObjectStopsNoMoveOrDeletionUnderAPolicy(t *testing.T) {
+	f, _, servers := twoServers(t)
+	m := f.open(history(1).then("CREATE TABLE files (tenant_id text, o oid);\n"+policy("files")), servers)
+	f.Exec("SELECT lo_create(5)")
+	for _, id := range []string{"moves", "goes"} {
+		f.ok(second(m.Tenants().Create(f.ctx, id, atHome)))
+		f.ok(second(m.DB().Exec(f.as(m, id), "INSERT INTO files VALUES ($1, 7)", id)))
+	}
+	f.ok(m.Tenants().Delete(f.ctx, "goes"))
+	f.ok(second(m.Tenants().Move(f.ctx, "moves", farSchema)))
+	equal(t, f.largeObjects(), "{5}")
+}
+
+func TestLargeObjectsAreFoundWithinCompositeColumns(t *testing.T) {
+	f, _, servers := twoServers(t)
+	m := f.open(history(1).then("CREATE TYPE att AS (name text, o oid); CREATE DOMAIN atts AS att[];\n"+
+		"CREATE TYPE mail AS (parts atts); CREATE TABLE files (one att, deep mail[]);"), servers)
+	for _, id := range []string{"a", "b"} {
+		f.ok(second(m.Tenants().Create(f.ctx, id, atHome)))
+	}
+	f.in("a", "INSERT INTO @.files VALUES (('x', lo_create(1)), "+
+		"ARRAY[ROW(ARRAY[('y', lo_create(2)), ('z', lo_create(3))]::@.att[])]::@.mail[])")
+	f.in("b", "INSERT INTO @.files VALUES (('x', 3))")
+	f.ok(m.Tenants().Delete(f.ctx, "a"))
+	equal(t, f.largeObjects(), "{3}")
+	f.fails(second(m.Tenants().Move(f.ctx, "b", farSchema)), tenantmig.ErrRefused, "lo_unlink")
+}

@@ -72,10 +72,7 @@ func (c *Copier) Prepare(ctx context.Context) error {
 	if err := sameStructure(from.Without(isPartition), to.Without(isPartition)); err != nil {
 		return err
 	}
-	if err := c.checkPrivileges(ctx); err != nil {
-		return err
-	}
-	return c.refuseLargeObjects(ctx, c.Source)
+	return c.checkPrivileges(ctx)
 }
 
 // structures reads both sides, less what may rightly differ. schema is the source's present name.
@@ -102,28 +99,25 @@ func sameStructure(from, to inspect.Structure) error {
 	return nil
 }
 
-// refuseLargeObjects looks for columns that point at large objects, which are in no schema.
+// refuseLargeObjects looks for any that the tenant has gained since the move's checks.
+// It needs the source's transaction, in which no policy applies.
 func (c *Copier) refuseLargeObjects(ctx context.Context, schema string) error {
-	replies, err := c.From.Send(ctx, sqltext.Stmt(`
-		SELECT attrelid::regclass, quote_ident(attname)
-		FROM pg_attribute a
-		JOIN pg_type t ON t.oid = atttypid
-		JOIN pg_class c ON c.oid = attrelid
-		WHERE attrelid = ANY (`+inspect.Relations+`) AND relkind = 'r' AND attnum > 0
-			AND 'oid'::regtype IN (t.oid, typbasetype)
-			AND EXISTS (SELECT FROM pg_largeobject_metadata)`, sqltext.Ident(schema)))
+	if exist, err := AnyLargeObjects(ctx, c.From); err != nil || !exist {
+		return err
+	}
+	replies, err := c.From.Send(ctx, pointersIn(schema))
 	if err != nil {
 		return err
 	}
-	for _, row := range replies[0] {
-		table, column := row[0], row[1]
-		sql := fmt.Sprintf("SELECT FROM %s t JOIN pg_largeobject_metadata l ON l.oid = t.%s LIMIT 1", table, column)
-		found, err := c.From.Send(ctx, sqltext.Stmt(sql))
+	for _, column := range replies[0] {
+		table, values := column[0], column[1]
+		found, err := c.From.Send(ctx, sqltext.Stmt(existing(values, table, "true")+" LIMIT 1"))
 		if err != nil {
 			return err
 		}
 		if len(found[0]) > 0 {
-			return fmt.Errorf("%w: column %s.%s refers to large objects", ErrWouldLose, table, column)
+			return fmt.Errorf("%w: table %s refers to large objects; "+
+				"copy them into bytea columns, and remove them with lo_unlink", ErrWouldLose, table)
 		}
 	}
 	return nil

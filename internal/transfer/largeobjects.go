@@ -33,20 +33,32 @@ const objectBatch = 500
 func (l LargeObjects) line() string { return "\ntenantmig deletes this with " + l.Key }
 
 // pointersSQL yields each table t that has a column for OIDs, and the expression for the values in that.
+// They may lie within domains, arrays and composites. In a path, chr(1) stands for a value of the type.
 const pointersSQL = `
-	WITH RECURSIVE pointer (type, many) AS (
-		SELECT 'oid'::regtype::oid, false
+	WITH RECURSIVE pointer (type, path) AS (
+		SELECT 'oid'::regtype::oid, (chr(1) || '::oid') COLLATE "C"
 		UNION
-		SELECT t.oid, many OR t.typelem = type FROM pointer JOIN pg_type t ON type IN (t.typbasetype, t.typelem)
-		WHERE NOT (many AND t.typelem = type))
-	SELECT format('%s.%I', relnamespace::regnamespace, relname),
-		format(CASE WHEN many THEN 'unnest(t.%I::oid[])' ELSE 't.%I::oid' END, attname)
+		SELECT holder, replace(path, chr(1), step) FROM pointer JOIN (
+			SELECT typbasetype, oid, chr(1) COLLATE "C" FROM pg_type WHERE typbasetype <> 0
+			UNION ALL
+			SELECT typelem, oid, 'unnest(' || chr(1) || ')' FROM pg_type WHERE typelem <> 0 AND typbasetype = 0
+			UNION ALL
+			SELECT atttypid, reltype, format('(%s).%I', chr(1), attname)
+			FROM pg_attribute JOIN pg_class c ON c.oid = attrelid
+			WHERE attnum > 0 AND NOT attisdropped AND c.oid >= 16384 AND reltype <> 0
+		) edge (part, holder, step) ON part = type)
+	SELECT format('%s.%I', relnamespace::regnamespace, relname), replace(path, chr(1), format('t.%I', attname))
 	FROM pg_attribute JOIN pointer ON type = atttypid JOIN pg_class c ON c.oid = attrelid
 	WHERE attnum > 0 AND NOT attisdropped AND c.oid >= 16384 AND relpersistence <> 't'
 		AND (relkind IN ('r', 'p') AND NOT relispartition OR relkind = 'm' AND relispopulated)`
 
 // ownPointersSQL is pointersSQL for the shared schema and its side schemas.
 const ownPointersSQL = pointersSQL + ` AND c.oid = ANY (` + withSides + `)`
+
+// pointersIn is pointersSQL for one schema.
+func pointersIn(schema string) sqltext.Statement {
+	return sqltext.Stmt(pointersSQL+" AND c.oid = ANY ("+inspect.Relations+")", sqltext.Ident(schema))
+}
 
 // AnyLargeObjects reports whether the session's database has one.
 func AnyLargeObjects(ctx context.Context, s *engine.Session) (bool, error) {
@@ -63,8 +75,7 @@ func LargeObjectsOf(ctx context.Context, s *engine.Session, role string, schemas
 		sqltext.Stmt("SELECT oid FROM pg_largeobject_metadata WHERE pg_get_userbyid(lomowner) = $1", role),
 	}
 	for _, schema := range schemas {
-		const sql = pointersSQL + " AND c.oid = ANY (" + inspect.Relations + ")"
-		statements = append(statements, sqltext.Stmt(sql, sqltext.Ident(schema)))
+		statements = append(statements, pointersIn(schema))
 	}
 	replies, err := s.Send(ctx, statements...)
 	if err != nil {
