@@ -102,3 +102,20 @@ func TestDeletingSharedRowsTakesThoseInASideSchema(t *testing.T) {
 	f.ok(m.Tenants().Delete(f.ctx, "a"))
 	equal(t, f.text("SELECT array_agg(tenant_id) FROM "+log), "{b}")
 }
+
+func TestASchemaWithTheTenantsRandomSuffixIsDroppedOrNamed(t *testing.T) {
+	f, _, servers := twoServers(t)
+	m := f.open(history(1).then("DO 'BEGIN EXECUTE format(''CREATE SCHEMA %I'', "+
+		"replace(current_schema(), ''tenant_'', ''log_'') || ''_audit''); END';"), servers)
+	for _, id := range []string{"acme", "other"} {
+		f.ok(second(m.Tenants().Create(f.ctx, id, atHome)))
+	}
+	// No file made this one, so only its name speaks for it.
+	byHand := f.text("SELECT 'copy_' || right(schema_name, 12) FROM global.tenant WHERE id = 'acme'")
+	f.Exec("CREATE SCHEMA " + byHand)
+	f.fails(m.Tenants().Delete(f.ctx, "acme"), tenantmig.ErrRefused, byHand)
+	f.Exec("DROP SCHEMA " + byHand)
+	f.fails(second(m.Tenants().Move(f.ctx, "acme", farSchema)), tenantmig.ErrRefused, "log_acme")
+	f.ok(m.Tenants().Delete(f.ctx, "acme"))
+	equal(t, f.sideSchemas(), "1")
+}

@@ -8,6 +8,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/inspect"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/schema"
 	"github.com/tenantmig/tenantmig/internal/transfer"
@@ -35,10 +36,42 @@ func isRandom(name, id string) bool {
 // sidesOf returns the side schemas that go with a row. It refuses if they may be somebody else's.
 func (d *Deleter) sidesOf(ctx context.Context, session *engine.Session, row *registry.Row) ([]string, error) {
 	sides, err := d.Layout.Sides(ctx, session, row.Schema)
-	if err != nil || len(sides) == 0 || isRandom(row.Schema, row.ID) {
-		return sides, err
+	if err != nil || len(sides) == 0 {
+		return nil, err
 	}
-	return nil, errs.Refusef("the schema %s is named after its own, and may hold its data; "+
+	if !isRandom(row.Schema, row.ID) {
+		return nil, refuseSides(sides)
+	}
+	// A spare and a move's target were never adopted, so their names cannot end in a word.
+	if !row.IsTenant() && strings.HasSuffix(row.ID, row.Schema) {
+		return sides, nil
+	}
+	return sides, checkEvidence(ctx, session, sides, row.Schema, schema.FencedName(row))
+}
+
+// checkEvidence refuses the sides that have only the end of a schema's name, unless one of its files made them.
+func checkEvidence(ctx context.Context, session *engine.Session, sides []string, name, fenced string) error {
+	var doubtful []string
+	for _, side := range sides {
+		if inspect.NamedAfter(side, name) {
+			continue
+		}
+		made, err := inspect.MadeByFile(ctx, session.Pgx(), side, name, fenced)
+		if err != nil {
+			return err
+		}
+		if !made {
+			doubtful = append(doubtful, side)
+		}
+	}
+	if len(doubtful) > 0 {
+		return refuseSides(doubtful)
+	}
+	return nil
+}
+
+func refuseSides(sides []string) error {
+	return errs.Refusef("the schema %s is named after its own, and may hold its data; "+
 		"drop that first or, if it is not the tenant's, rename it", strings.Join(sides, ", "))
 }
 
@@ -82,6 +115,9 @@ func (d *Deleter) dropOrphanedSides(ctx context.Context, session *engine.Session
 		return err
 	}
 	if stands, err := transfer.Exists(ctx, session, name); err != nil || stands {
+		return err
+	}
+	if err := checkEvidence(ctx, session, sides, name, name); err != nil {
 		return err
 	}
 	if err := schema.CheckDependents(ctx, session, sides...); err != nil {
