@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/tenantmig/tenantmig/internal/audit"
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/policy"
@@ -103,13 +104,16 @@ func (r *runner) Permits(row *registry.Row, g policy.Goal, controls *registry.Co
 // run applies the files that the history lacks. Between files it heeds Close
 // and any change of the controls.
 func (r *runner) run(ctx context.Context, c *claim, g policy.Goal, controls *registry.Controls) error {
-	files, err := r.filesFor(ctx, c, g, controls)
+	files, lack, err := r.checkedFiles(ctx, c, g, controls)
 	if err != nil {
 		return err
 	}
 	for len(files) > 0 {
 		if r.life.Closing() {
 			return stopped{ErrClosed}
+		}
+		if lack != nil && lack.File == files[0] {
+			return &engine.Failure{File: lack.File, Err: lack}
 		}
 		last := len(files) == 1
 		controlsVersion, err := r.runFile(ctx, c, g, files[0], last)
@@ -128,11 +132,23 @@ func (r *runner) run(ctx context.Context, c *claim, g policy.Goal, controls *reg
 		if reason := g.Held(r.plan, c.row, controls); reason != nil {
 			return stopped{reason}
 		}
-		if files, err = r.filesFor(ctx, c, g, controls); err != nil {
+		if files, lack, err = r.checkedFiles(ctx, c, g, controls); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// checkedFiles is filesFor, with the first of them that refers to something that the schema's database lacks.
+func (r *runner) checkedFiles(
+	ctx context.Context, c *claim, g policy.Goal, controls *registry.Controls,
+) ([]*source.File, *audit.Lack, error) {
+	files, err := r.filesFor(ctx, c, g, controls)
+	if err != nil || g.Down {
+		return files, nil, err
+	}
+	lack, err := r.auditor.FirstLack(ctx, c.session, c.row, files)
+	return files, lack, err
 }
 
 // filesFor is Goal.Files for a claimed schema, whose set is now the history's.

@@ -126,7 +126,8 @@ func newBase(config Config, plan *source.Plan) (*base, error) {
 	}
 	b.owners = owner.New(b.registry, servers, b.engine)
 	b.auditor = &audit.Auditor{
-		Plan: plan, Registry: b.registry, Cluster: servers, Layout: config.layout(), Logger: config.Logger,
+		Plan: plan, Registry: b.registry, Cluster: servers, Engine: b.engine, Layout: config.layout(),
+		Logger: config.Logger,
 	}
 	b.monitor = &heartbeat.Monitor{
 		Registry: b.registry, Cluster: servers, Life: b.life, Logger: config.Logger, Plan: plan,
@@ -173,7 +174,7 @@ func wire(b *base) *Migrator {
 	mover := &move.Mover{
 		Core: c, Plan: b.plan, Registry: b.registry, Cluster: b.cluster, Engine: b.engine, Monitor: b.monitor,
 		Provisioner: provisioner, Deleter: deleter, Owners: b.owners, Guard: guard, Layout: layout,
-		LockTimeout: config.LockTimeout, OnStep: b.events.emitMove,
+		Auditor: b.auditor, LockTimeout: config.LockTimeout, OnStep: b.events.emitMove,
 	}
 	adopter := &adopt.Adopter{
 		Core: c, Plan: b.plan, Registry: b.registry, Engine: b.engine, Owners: b.owners, Guard: guard, Layout: layout,

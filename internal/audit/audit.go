@@ -30,6 +30,7 @@ type Auditor struct {
 	Plan     *source.Plan
 	Registry *registry.Registry
 	Cluster  *cluster.Cluster
+	Engine   *engine.Engine
 	Layout   schema.Layout
 	Logger   *slog.Logger
 
@@ -41,6 +42,7 @@ type Auditor struct {
 
 	bypasses task.Memo[error]
 	leaks    task.Memo[[]string]
+	outside  outsideCache
 	// logged holds each warning that was logged.
 	logged sync.Map
 }
@@ -227,5 +229,6 @@ func (a *Auditor) Problems(ctx context.Context) ([]registry.Notice, error) {
 	for _, fault := range slices.Concat(v.refusals, v.standing, v.doubts) {
 		notices = append(notices, registry.Notice{Name: "migrations", Reason: fault.Error()})
 	}
-	return notices, nil
+	lacks, err := a.outsideProblems(ctx)
+	return append(notices, lacks...), err
 }

@@ -36,14 +36,23 @@ type text struct {
 	drops []mention
 	// path is the search path that it sets. It is nil if it sets none.
 	path []string
+	// rights holds the privileges that it needs on what it mentions.
+	rights map[mention][]string
+	// declared holds the mentions that PostgreSQL may look up already when it creates a PL/pgSQL function.
+	declared map[mention]bool
+	// effect is what it does to functions and triggers.
+	effect effect
 }
 
 // maxQuoting is how deep strings within strings are read: a body, its EXECUTE, and a name in that.
 const maxQuoting = 4
 
 func readText(sql string) *text {
-	t := &text{makes: map[mention]bool{}}
-	t.scan(tokenize(sql), 0)
+	ts := tokenize(sql)
+	t := &text{
+		makes: map[mention]bool{}, rights: map[mention][]string{}, declared: map[mention]bool{}, effect: ts.effect(),
+	}
+	t.scan(ts, 0)
 	t.mentions = slices.DeleteFunc(t.mentions, func(m mention) bool {
 		return slices.Contains(t.optional, mention{schema: m.schema, name: m.name})
 	})
@@ -87,8 +96,10 @@ func (ts tokens) name(i int) (mention, int) {
 func (t *text) scan(ts tokens, depth int) {
 	// inList tells, for each open parenthesis, whether a comma leads to another table.
 	inList := []bool{false}
+	dynamic, inRows := ts.runsStrings(), false
 	for i := 0; i < len(ts); i++ {
 		top := len(inList) - 1
+		inRows = inRows && !ts.is(i, ";") || ts.writesRows(i)
 		switch {
 		case ts.is(i, "("):
 			inList = append(inList, false)
@@ -101,7 +112,7 @@ func (t *text) scan(ts tokens, depth int) {
 		case ts.is(i, "search_path") && ts.is(i-1, "set", "local") && ts.is(i+1, "=", "to"):
 			t.path = ts.schemas(i + 2)
 		case ts[i].Kind == sqltext.String:
-			t.scanString(ts, i, depth)
+			t.scanString(ts, i, depth, dynamic, inRows)
 		case ts.isName(i):
 			m, end := ts.name(i)
 			t.note(ts, m, i, end, inList[top])
@@ -150,6 +161,51 @@ func (t *text) note(ts tokens, m mention, i, end int, inList bool) {
 		return
 	}
 	t.mentions = append(t.mentions, m)
+	if right := ts.right(i, end, table); right != "" {
+		t.rights[m] = append(t.rights[m], right)
+	} else {
+		t.declared[m] = true
+	}
+}
+
+// right returns the privilege that is needed on the name from i up to end, or "" if the name is not in a query.
+func (ts tokens) right(i, end int, table bool) string {
+	if ts.is(i-1, "only") {
+		i--
+	}
+	switch {
+	case ts.is(end, "%") || ts.is(i-1, "references", "like"):
+		return ""
+	case ts.is(i-2, "insert") && ts.is(i-1, "into"):
+		return "INSERT"
+	case ts.is(i-2, "delete") && ts.is(i-1, "from"):
+		return "DELETE"
+	case ts.is(i-1, "update"):
+		return "UPDATE"
+	case ts.is(i-1, "truncate") || ts.is(i-2, "truncate"):
+		return "TRUNCATE"
+	case ts.is(end, "(") && !ts.is(i-1, "table", "copy"):
+		return "EXECUTE"
+	case table:
+		return "SELECT"
+	}
+	return ""
+}
+
+// runsStrings reports code that may run any of its strings.
+func (ts tokens) runsStrings() bool {
+	for i := range ts {
+		if ts.is(i, "execute") && !ts.is(i+1, "function", "procedure", "on") {
+			return true
+		}
+	}
+	return false
+}
+
+// writesRows reports the start of a statement whose strings are values for a table.
+func (ts tokens) writesRows(i int) bool {
+	return ts.is(i, "insert") && ts.is(i+1, "into") || ts.is(i, "delete") && ts.is(i+1, "from") ||
+		ts.is(i, "update") && (i == 0 || ts.is(i-1, ";", "begin", "then", "else", "loop"))
 }
 
 // creates reports whether the name at i is that of something new, and whether that holds data.
@@ -173,17 +229,21 @@ func (ts tokens) creates(i int) (made, holdsData bool) {
 	return ts.is(verb, "create") && (holdsData || other), holdsData
 }
 
-// scanString reads the string at i as a name where one is due, and else as SQL.
-func (t *text) scanString(ts tokens, i, depth int) {
+// scanString reads the string at i as a name where one is due, and as SQL if it may be run.
+// dynamic is set if the code around it runs strings, and inRows if its statement writes rows.
+func (t *text) scanString(ts tokens, i, depth int, dynamic, inRows bool) {
 	if depth == maxQuoting || ts.is(i-1, "is", "raise", "notice", "warning", "exception") {
 		return // the latter are comments and messages
 	}
 	inner := tokenize(unquote(ts[i].Text))
-	if !inner.isName(0) {
-		t.scan(inner, depth+1)
-		return
+	var m mention
+	end := -1
+	if inner.isName(0) {
+		m, end = inner.name(0)
 	}
-	m, end := inner.name(0)
+	isName := end == len(inner)
+	isBody := ts.is(i-1, "as", "do") || ts.is(i-3, "do") && ts.is(i-2, "language")
+	isQuery := inner.is(0, "select", "insert", "update", "delete", "merge", "with", "call", "truncate", "refresh")
 	call := i - 1
 	for ts.is(call, "(") {
 		call--
@@ -191,12 +251,23 @@ func (t *text) scanString(ts tokens, i, depth int) {
 	switch {
 	case ts.is(call, "to_regclass", "to_regproc", "to_regprocedure", "to_regtype"):
 		t.optional = append(t.optional, m)
-	case end == len(inner) && (ts.is(call, "nextval", "currval", "setval") || ts.is(i+3, "regclass")):
+	case isName && (ts.is(call, "nextval", "currval", "setval") || ts.castTo(i, "regclass")):
 		m.role = relationRole
 		t.mentions = append(t.mentions, m)
-	default:
+		if ts.is(call, "nextval") {
+			t.rights[m] = append(t.rights[m], "USAGE")
+		}
+	case isBody, ts.castTo(i, "regproc", "regprocedure", "regtype", "regconfig"):
+		t.scan(inner, depth+1)
+	case inRows:
+	case dynamic, isName, isQuery: // a function may take a table's name, or a query
 		t.scan(inner, depth+1)
 	}
+}
+
+// castTo reports whether the string at i is cast to one of some types.
+func (ts tokens) castTo(i int, types ...string) bool {
+	return ts.is(i+1, ":") && ts.is(i+3, types...) || ts.is(i+1, "as") && ts.is(i+2, types...)
 }
 
 // schemas reads the value of a search path that starts at i.

@@ -46,3 +46,39 @@ func TestStoresAreTheOutsideTablesThatStay(t *testing.T) {
 		t.Fatal(got)
 	}
 }
+
+func TestABodyCountsOnlyIfItMayRun(t *testing.T) {
+	const (
+		body     = "FUNCTION f() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN DELETE FROM public.x; END $$"
+		function = "CREATE " + body + "|"
+		trigger  = "CREATE TRIGGER g AFTER INSERT ON t EXECUTE FUNCTION f()|"
+		detach   = "DROP TRIGGER IF EXISTS g ON t|"
+	)
+	for history, want := range map[string]bool{
+		function:                            true,
+		function + trigger + detach:         false,
+		function + trigger + "DROP TABLE t": false,
+
+		function + trigger + detach + trigger:                                      true,
+		function + trigger + "INSERT INTO t VALUES (1)|" + detach:                  true,
+		function + "SELECT f()|DROP FUNCTION f":                                    true,
+		function + trigger + "CREATE OR REPLACE FUNCTION f() RETURNS trigger AS 1": false,
+		"CREATE FUNCTION f() LANGUAGE sql AS 'TABLE public.x'|DROP FUNCTION f":     true,
+		"DO $$ BEGIN INSERT INTO t VALUES ('see public.x'); END $$":                false,
+		"DO $$ DECLARE q text := 'LOCK public.x'; BEGIN EXECUTE q; END $$":         true,
+	} {
+		var texts Texts
+		for sql := range strings.SplitSeq(history, "|") {
+			texts.Add(sql)
+		}
+		got := false
+		for _, one := range texts.inForce(0, texts.Len()) {
+			for _, m := range one.mentions {
+				got = got || m.name == "x"
+			}
+		}
+		if got != want {
+			t.Errorf("%s: got %v, want %v", history, got, want)
+		}
+	}
+}

@@ -20,6 +20,8 @@ type Need struct {
 	Extension string
 	// Qualified is set if text names it with its schema.
 	Qualified bool `db:"-"`
+	// through is the outside function that names it, if the tenant does not.
+	through qualified
 }
 
 // Pinned reports a need that installing an extension anew would not meet,
@@ -29,6 +31,9 @@ func (n Need) Pinned(shared []string) bool { return n.Qualified && slices.Index(
 func (n Need) String() string {
 	if n.Extension != "" {
 		return n.Kind + " " + n.Schema + "." + n.Name + " of extension " + n.Extension
+	}
+	if n.through.name != "" {
+		return n.Kind + " " + n.Schema + "." + n.Name + " (through " + n.through.schema + "." + n.through.name + ")"
 	}
 	return n.Kind + " " + n.Schema + "." + n.Name
 }
@@ -90,18 +95,31 @@ func lookUp(ctx context.Context, conn *pgx.Conn, wanted []qualified) ([]Need, er
 		schemas, names)
 }
 
-// Lacking returns those of needs that a database has nothing for.
-func Lacking(ctx context.Context, conn *pgx.Conn, needs []Need) ([]Need, error) {
+// Lacking returns those of needs that a database has nothing for. A name that was
+// written without its schema may also be found in any of path.
+func Lacking(ctx context.Context, conn *pgx.Conn, needs []Need, path ...string) ([]Need, error) {
+	places := func(n Need) []string {
+		if n.Qualified {
+			return []string{n.Schema}
+		}
+		return append([]string{n.Schema}, path...)
+	}
 	var wanted []qualified
 	for _, n := range needs {
-		wanted = append(wanted, qualified{n.Schema, n.Name})
+		for _, schema := range places(n) {
+			wanted = append(wanted, qualified{schema, n.Name})
+		}
 	}
 	found, err := lookUp(ctx, conn, wanted)
-	return slices.DeleteFunc(slices.Clone(needs), func(n Need) bool {
+	if err != nil {
+		return nil, err
+	}
+	lacking := slices.DeleteFunc(slices.Clone(needs), func(n Need) bool {
 		return slices.ContainsFunc(found, func(f Need) bool {
-			return f.Schema == n.Schema && f.Name == n.Name && f.role() == n.role()
+			return slices.Contains(places(n), f.Schema) && f.Name == n.Name && f.role() == n.role()
 		})
-	}), err
+	})
+	return stillNamed(ctx, conn, lacking)
 }
 
 // Texts is SQL that runs in a tenant's schema: its files, and the definitions of its objects.
@@ -109,6 +127,12 @@ type Texts struct{ all []*text }
 
 // Add reads one command.
 func (t *Texts) Add(sql string) { t.all = append(t.all, readText(sql)) }
+
+// Append adds the commands of other, which run later.
+func (t *Texts) Append(other *Texts) { t.all = append(t.all, other.all...) }
+
+// Len counts the commands.
+func (t *Texts) Len() int { return len(t.all) }
 
 func (t *Texts) made() map[mention]bool {
 	made := map[mention]bool{}
@@ -149,28 +173,62 @@ func sorted(needs []Need) []Need {
 // schema. Functions, types and views that the texts create are left out: they would be as good anywhere.
 // It changes the session's search path.
 func (t *Texts) Needs(ctx context.Context, conn *pgx.Conn, schema string, shared []string) ([]Need, error) {
-	texts := Texts{all: slices.Clone(t.all)}
-	path := shared
+	texts := t.inForce(0, len(t.all))
+	s := scope{made: t.made(), path: shared}
 	var recorded []Need
 	if schema != "" {
 		structure, err := Read(ctx, conn, schema, shared)
 		if err != nil {
 			return nil, err
 		}
-		for _, object := range structure.Objects {
-			texts.Add(object.Definition)
+		for _, object := range structure.inUse().Objects {
+			texts = append(texts, readText(object.Definition))
 		}
 		if recorded, err = queryNeeds(ctx, conn, recordedSQL, sqltext.Ident(schema)); err != nil {
 			return nil, err
 		}
-		path = append([]string{schema}, shared...)
+		s.schema, s.path = schema, append([]string{schema}, shared...)
 	}
-	named, err := texts.resolve(ctx, conn, path)
-	made := t.made()
-	return sorted(slices.DeleteFunc(append(recorded, named...), func(n Need) bool {
-		holdsData, isMade := made[mention{schema: n.Schema, name: n.Name}]
-		return n.Schema == schema || builtIn(n.Schema) || isMade && !holdsData
-	})), err
+	stores := &text{}
+	for _, store := range (&Texts{all: texts}).Stores() {
+		stores.mentions = append(stores.mentions, mention{schema: store.Schema, name: store.Name})
+	}
+	return s.needs(ctx, conn, append(texts, stores), recorded)
+}
+
+// Added is Needs for the commands from one index up to another. It leaves
+// out what they, or later ones, create, and what later ones no longer refer to.
+func (t *Texts) Added(ctx context.Context, conn *pgx.Conn, from, to int, shared []string) ([]Need, error) {
+	s := scope{made: t.made(), path: shared}
+	for m := range (&Texts{all: t.all[from:]}).made() {
+		s.made[m] = false
+	}
+	return s.needs(ctx, conn, t.inForce(from, to), nil)
+}
+
+// scope is how a tenant's names are found.
+type scope struct {
+	// schema is the tenant's, or "".
+	schema string
+	path   []string
+	// made holds what the files create, and whether that holds data.
+	made map[mention]bool
+}
+
+// outside reports an object that the tenant does not bring with it.
+func (s scope) outside(n Need) bool {
+	holdsData, isMade := s.made[mention{schema: n.Schema, name: n.Name}]
+	return n.Schema != s.schema && !builtIn(n.Schema) && (!isMade || holdsData)
+}
+
+// needs returns what is outside among known and what the texts name, and all that this leads to.
+func (s scope) needs(ctx context.Context, conn *pgx.Conn, texts []*text, known []Need) ([]Need, error) {
+	references, err := s.follow(ctx, conn, texts, known)
+	needs := slices.DeleteFunc(known, func(n Need) bool { return !s.outside(n) })
+	for _, r := range references {
+		needs = append(needs, r.Need)
+	}
+	return sorted(needs), err
 }
 
 // recordedSQL yields what PostgreSQL knows the objects in the schema $1 to depend on. An array stands for its element.
@@ -185,36 +243,38 @@ const recordedSQL = reach + `,
 		LATERAL (SELECT * FROM ` + namedSQL + ` x WHERE x.oid = refobjid AND x.classid = refclassid OFFSET 0) x
 	JOIN pg_namespace n ON n.oid = x.namespace`
 
-// resolve returns the objects that the names in the texts stand for, as PostgreSQL would find them.
-func (t *Texts) resolve(ctx context.Context, conn *pgx.Conn, path []string) ([]Need, error) {
+// reference is an object, and where it is named.
+type reference struct {
+	Need
+	text    *text
+	mention mention
+}
+
+// resolve returns the outside objects that the names in the texts stand for, as PostgreSQL would find them.
+func (s scope) resolve(ctx context.Context, conn *pgx.Conn, texts []*text) ([]reference, error) {
 	type search struct {
 		mention
-		in []string
+		text *text
+		in   []string
 	}
 	var searches []search
-	made := t.made()
-	for m, holdsData := range made {
-		if holdsData && m.schema != "" {
-			searches = append(searches, search{m, []string{m.schema}})
-		}
-	}
-	for _, one := range t.all {
+	for _, one := range texts {
 		for _, m := range one.mentions {
-			_, own := made[mention{name: m.name}]
+			_, own := s.made[mention{name: m.name}]
 			switch {
 			case m.schema != "":
-				searches = append(searches, search{m, []string{m.schema}})
+				searches = append(searches, search{m, one, []string{m.schema}})
 			case one.path != nil:
-				searches = append(searches, search{m, append([]string{"pg_catalog"}, one.path...)})
+				searches = append(searches, search{m, one, append([]string{"pg_catalog"}, one.path...)})
 			case !own:
-				searches = append(searches, search{m, append([]string{"pg_catalog"}, path...)})
+				searches = append(searches, search{m, one, append([]string{"pg_catalog"}, s.path...)})
 			}
 		}
 	}
 	objects := map[qualified][]Need{}
-	for _, s := range searches {
-		for _, schema := range s.in {
-			objects[qualified{schema, s.name}] = nil
+	for _, one := range searches {
+		for _, schema := range one.in {
+			objects[qualified{schema, one.name}] = nil
 		}
 	}
 	found, err := lookUp(ctx, conn, slices.Collect(maps.Keys(objects)))
@@ -222,18 +282,20 @@ func (t *Texts) resolve(ctx context.Context, conn *pgx.Conn, path []string) ([]N
 		q := qualified{n.Schema, n.Name}
 		objects[q] = append(objects[q], n)
 	}
-	var needs []Need
-	for _, s := range searches {
-		fits := func(n Need) bool { return s.role == anyRole || s.role == n.role() }
-		for _, schema := range s.in {
-			candidates := objects[qualified{schema, s.name}]
+	var references []reference
+	for _, one := range searches {
+		fits := func(n Need) bool { return one.role == anyRole || one.role == n.role() }
+		for _, schema := range one.in {
+			candidates := objects[qualified{schema, one.name}]
 			if i := slices.IndexFunc(candidates, fits); i >= 0 {
 				need := candidates[i]
-				need.Qualified = s.schema != ""
-				needs = append(needs, need)
+				need.Qualified = one.schema != ""
+				if s.outside(need) {
+					references = append(references, reference{need, one.text, one.mention})
+				}
 				break
 			}
 		}
 	}
-	return needs, err
+	return references, err
 }

@@ -58,8 +58,8 @@ func (r *run) checkTenant(ctx context.Context) error {
 		return err
 	case rollingOut:
 		return fmt.Errorf("%w: a rollout is running", errs.ErrMaintenance)
-	case len(r.Plan.Pending(row.Set)) > 0 || row.State != registry.Available:
-		return errs.Refusef("it has pending or failed migrations; bring it up first")
+	case (len(r.Plan.Pending(row.Set)) > 0 || row.State != registry.Available) && !mayBeStranded(row):
+		return errBehind
 	case r.Plan.Set().Lacks(row.Set) || policy.CheckExtras(r.Plan, row.Set.Extras()...) != nil:
 		return errs.Refusef("it has migrations that this build lacks; move it with the build that has them")
 	}
@@ -87,6 +87,9 @@ const publicationsSQL = `SELECT string_agg(pubname, ', ') FROM pg_publication p
 		OR EXISTS (SELECT FROM pg_publication_namespace WHERE pnpubid = p.oid AND pnnspid = to_regnamespace($1))`
 
 func (r *run) checkSource(ctx context.Context, session *engine.Session) error {
+	if err := r.checkStranded(ctx, session); err != nil {
+		return err
+	}
 	if err := r.checkLeftBehind(ctx, session); err != nil {
 		return err
 	}
@@ -148,37 +151,6 @@ func (r *run) hasLargeObjects(ctx context.Context, session *engine.Session) (boo
 	}
 	objects, err := transfer.LargeObjectsOf(ctx, session, r.source.Role, r.source.Schema)
 	return len(objects) > 0, err
-}
-
-// findNeeds sorts what the tenant refers to into the extensions that the move installs, and the rest.
-func (r *run) findNeeds(ctx context.Context, session *engine.Session) error {
-	needs, err := r.Provisioner.Needs(ctx, session, r.source.Set.Tracks(), r.source.Schema)
-	for _, need := range needs {
-		switch {
-		case need.Pinned(r.Layout.Shared):
-			r.needs = append(r.needs, need)
-		case slices.Contains(r.extensions, need.Extension):
-		case need.Extension != "" && slices.Contains(r.Layout.Shared, need.Schema):
-			r.extensions = append(r.extensions, need.Extension)
-		default:
-			r.needs = append(r.needs, need)
-		}
-	}
-	return err
-}
-
-// checkNeeds refuses a target on which the tenant would fail, or would get a second, empty copy of a common table.
-func (r *run) checkNeeds(ctx context.Context, session *engine.Session) error {
-	if r.target.Database != "" && len(r.needs) > 0 {
-		return errs.Refusef("it refers to %s, which a database of its own would lack; "+
-			"move it with isolation %q to a server that has that", inspect.Describe(r.needs), registry.OwnSchema)
-	}
-	lacking, err := inspect.Lacking(ctx, session.Pgx(), r.needs)
-	if err != nil || len(lacking) == 0 {
-		return err
-	}
-	return errs.Refusef("it refers to %s, which server %q lacks; create that there first, with the data that it needs",
-		inspect.Describe(lacking), r.options.Server)
 }
 
 // obstaclesSQL says what keeps the schema $1, the database $2, the role $3 or the extensions $4 from being made.

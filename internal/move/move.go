@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/tenantmig/tenantmig/internal/audit"
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
@@ -54,6 +55,7 @@ type Mover struct {
 	Deleter     *teardown.Deleter
 	Owners      *owner.Keeper
 	Guard       *recovery.Guard
+	Auditor     *audit.Auditor
 	Layout      schema.Layout
 	// LockTimeout is how long open transactions may outstay the fence.
 	LockTimeout time.Duration
@@ -193,6 +195,9 @@ func (r *run) transfer(ctx context.Context, from, to *engine.Session) error {
 	if err := copier.Prepare(ctx); err != nil {
 		return refuseLoss(err)
 	}
+	if err := r.checkRights(ctx, from, to); err != nil {
+		return err
+	}
 	if err := errors.Join(
 		transfer.CheckBackups(ctx, from, r.source.Schema),
 		transfer.CheckBackups(ctx, to, r.target.Schema)); err != nil {
@@ -275,7 +280,8 @@ func (r *run) buildTarget(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return r.Core.Complete(ctx, target, policy.Goal{Lane: policy.WorkerLane, Force: true, ActsAs: r.tenantAtTarget()})
+	goal := policy.Goal{Lane: policy.WorkerLane, Force: true, ActsAs: r.tenantAtTarget(), Only: &r.source.Set}
+	return r.Core.Complete(ctx, target, goal)
 }
 
 // entered reports that the record's step has begun.

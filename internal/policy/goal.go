@@ -42,6 +42,8 @@ type Goal struct {
 	Anonymous bool
 	// ActsAs is the tenant for whom a schema that is not yet its own is built.
 	ActsAs *registry.Row
+	// Only, if set, holds the files that may run.
+	Only *source.Set
 }
 
 // NeedsTenant is the error of an Anonymous goal that had to stop at a file.
@@ -55,7 +57,11 @@ func (g Goal) Files(plan *source.Plan, set source.Set, controls *registry.Contro
 		files, _ := Rollback(plan, set, g.To)
 		return files
 	}
-	files, _ := Runnable(plan.Pending(set), controls)
+	pending := plan.Pending(set)
+	if g.Only != nil {
+		pending = slices.DeleteFunc(pending, func(f *source.File) bool { return !g.Only.Has(f.Track, f.Version) })
+	}
+	files, _ := Runnable(pending, controls)
 	if i := slices.Index(files, g.Last); i >= 0 {
 		files = files[:i+1]
 	} else if g.Last != nil && set.Has(g.Last.Track, g.Last.Version) {

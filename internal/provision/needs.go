@@ -51,14 +51,7 @@ func (p *Provisioner) texts(tracks []string) *inspect.Texts {
 	if known, ok := p.needs.texts.Load(keyOf(tracks...)); ok {
 		return known.(*inspect.Texts)
 	}
-	texts := &inspect.Texts{}
-	for _, f := range p.Plan.Pending(source.EmptySet(tracks...)) {
-		for _, step := range f.Up.Steps {
-			for _, command := range step.Commands {
-				texts.Add(command.SQL)
-			}
-		}
-	}
+	texts := p.Auditor.Texts(p.Plan.Pending(source.EmptySet(tracks...)))
 	p.needs.texts.Store(keyOf(tracks...), texts)
 	return texts
 }
@@ -69,17 +62,7 @@ func (p *Provisioner) Needs(
 	ctx context.Context, session *engine.Session, tracks []string, schema string,
 ) ([]inspect.Need, error) {
 	needs, err := p.texts(tracks).Needs(ctx, session.Pgx(), schema, p.Layout.Shared)
-	extensions := p.Plan.Extensions()
-	// What CASCADE installs is not known before it runs.
-	cascades := slices.ContainsFunc(extensions, func(e source.Extension) bool { return e.Cascade })
-	return slices.DeleteFunc(needs, func(n inspect.Need) bool {
-		if n.Pinned(p.Layout.Shared) {
-			asWritten := func(e source.Extension) bool { return e.Name == n.Extension && e.Schema == n.Schema }
-			return slices.ContainsFunc(extensions, asWritten)
-		}
-		installed := slices.ContainsFunc(extensions, func(e source.Extension) bool { return e.Name == n.Extension })
-		return installed || cascades && n.Extension != ""
-	}), err
+	return p.Auditor.NotInstalled(needs), err
 }
 
 // needsAtHome returns what a new tenant would refer to in the registry's database.

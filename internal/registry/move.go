@@ -67,7 +67,8 @@ func (r *Registry) BeginMove(ctx context.Context, row, target *Row, keepSource b
 	}
 	return r.inTx(ctx, func(tx pgx.Tx) error {
 		err := r.change(ctx, tx, row.ID, "moving = true, version = version + 1",
-			"serial = $4 AND version = $5 AND NOT moving AND state IS NULL AND status IN ('active', 'suspended')",
+			`serial = $4 AND version = $5 AND NOT moving AND (state IS NULL OR state = 'Failed')
+				AND status IN ('active', 'suspended')`,
 			row.Serial, row.Revision)
 		if err != nil {
 			return err

@@ -128,6 +128,14 @@ func (r *Registry) BuiltOn(ctx context.Context, server string) ([]*Row, error) {
 		ORDER BY serial LIMIT 100`, server)
 }
 
+// Elsewhere returns one tenant for each set in each database but the registry's, which is on the server home.
+func (r *Registry) Elsewhere(ctx context.Context, home string) ([]*Row, error) {
+	return r.rows(ctx, selectRows+`WHERE serial IN (SELECT min(serial) FROM @.tenant
+			WHERE (server <> $1 OR database <> '') AND status IN ('active', 'suspended') AND NOT fresh AND NOT moving
+			GROUP BY server, database, set_id)
+		ORDER BY database <> '', serial LIMIT 100`, home)
+}
+
 // DisownInstances is for a registry that was copied. The instances that it lists still
 // hold back contract files until they expire, but their sessions are not its to end.
 func (r *Registry) DisownInstances(ctx context.Context, except string) error {
