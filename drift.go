@@ -138,6 +138,14 @@ func (f Fleet) driftOf(ctx context.Context, row *registry.Row, clean *references
 	for _, d := range found {
 		differences = append(differences, d.String())
 	}
+	if len(found) > 0 && reference.ReadsDatabase != "" && reference.Place != row.Place {
+		remedy := ""
+		if row.Place == cluster.Home {
+			remedy = "; compare it with --in-place"
+		}
+		return nil, fmt.Errorf("%s reads the database's name, and the clean schema is in another database, "+
+			"which may be why they differ (%s)%s", reference.ReadsDatabase, inspect.Summary(found), remedy)
+	}
 	return differences, nil
 }
 

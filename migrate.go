@@ -49,6 +49,11 @@ func (r *runner) migrate(ctx context.Context, row *registry.Row, g policy.Goal) 
 		return err
 	}
 	defer leave() // resets the connection and unlocks
+	if row.Database != "" {
+		if err := session.InheritSettings(ctx); err != nil {
+			return err
+		}
+	}
 
 	// Steps 2 and 3: lock, then claim.
 	terms := claimTerms{controls: controls.Version, mayResume: g.MayResume(r.plan, row.Set)}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -21,6 +22,8 @@ type Job struct {
 	Shared   []string
 	TenantID string
 	History  History
+	// Settings are statements that the file runs under, as if the session had begun with them.
+	Settings []sqltext.Statement
 	// Timeout applies unless the file has its own.
 	Timeout time.Duration
 
@@ -173,7 +176,7 @@ func (r *run) commitFile(ctx context.Context) error {
 
 // settings returns what a file runs under, beyond the session's defaults.
 func (r *run) settings(set string) []sqltext.Statement {
-	var statements []sqltext.Statement
+	statements := slices.Clone(r.Settings)
 	add := func(name, value string) { statements = append(statements, sqltext.Stmt(set+name+" = "+value)) }
 	add("search_path", r.path)
 	add("row_security", "off")

@@ -22,6 +22,8 @@ type Session struct {
 	role string
 	// clean is set while the session holds no lock and no state of a tenant's.
 	clean bool
+	// inherited is what InheritSettings has to run again after each reset.
+	inherited []sqltext.Statement
 }
 
 // Open borrows a session on a database.
@@ -129,8 +131,8 @@ func (s *Session) Reset(ctx context.Context, then ...sqltext.Statement) {
 }
 
 func (s *Session) afterReset(ctx context.Context, err error) {
-	if hook := s.Hook(); err == nil && hook != nil {
-		err = hook(ctx, s.Conn.Conn)
+	if err == nil {
+		err = s.restoreSettings(ctx)
 	}
 	if err != nil {
 		_ = s.Conn.Close(ctx)
@@ -139,7 +141,8 @@ func (s *Session) afterReset(ctx context.Context, err error) {
 
 // Close releases the session's locks and returns it, clean, to its pool.
 func (s *Session) Close() {
-	if !s.clean {
+	if !s.clean || s.inherited != nil {
+		s.inherited = nil
 		s.Reset(context.Background(), unlock)
 	}
 	s.Release()

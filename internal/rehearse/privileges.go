@@ -66,7 +66,7 @@ func (s *Schema) access(ctx context.Context) (access inspect.Access, err error) 
 
 // withPrivileges returns the text of a snapshot that restores dump, and then the owners and privileges of replayed.
 func (s *Stage) withPrivileges(
-	ctx context.Context, files []*source.File, dump string, replayed *Schema,
+	ctx context.Context, files []*source.File, dump string, replayed *Schema, settings source.SettingPremises,
 ) (text string, err error) {
 	want, err := replayed.access(ctx)
 	if err != nil {
@@ -82,6 +82,7 @@ func (s *Stage) withPrivileges(
 			return noSnapshot("its owners and privileges do not restore: %v", err)
 		}
 		premises, err := premisesOf(ctx, session, files, dump, want, done)
+		premises.SettingPremises = settings
 		var body strings.Builder
 		body.WriteString(dump)
 		for _, statement := range done.Ran {

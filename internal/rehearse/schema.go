@@ -25,6 +25,11 @@ type Schema struct {
 	outside []string
 	// keepsDefaults fails a file that changes the database's default privileges, and rolls it back.
 	keepsDefaults bool
+	// reach is set to have reads name the tables outside the schema that the files read.
+	reach *source.Reach
+	reads []string
+	// settings are what its files run under, beyond the stage's.
+	settings []sqltext.Statement
 	// olderBackup was running when the schema was made.
 	olderBackup *transfer.BackupError
 }
@@ -64,6 +69,7 @@ func (s *Schema) upJob(f *source.File) engine.Job {
 		Shared:   s.stage.Shared,
 		TenantID: s.Name,
 		History:  s.history,
+		Settings: s.settings,
 		Timeout:  s.stage.Timeout,
 	}
 }
@@ -89,7 +95,14 @@ func (s *Schema) run(ctx context.Context, job engine.Job) error {
 		if err != nil {
 			return err
 		}
+		noteReads, err := s.watchReads(ctx, session, f)
+		if err != nil {
+			return err
+		}
 		job.Observe = func(ctx context.Context) error {
+			if err := noteReads(ctx); err != nil {
+				return err
+			}
 			if err := checkDefaults(ctx); err != nil {
 				return err
 			}

@@ -54,7 +54,14 @@ func (s *Stage) Snapshot(ctx context.Context, files []*source.File, pgDump strin
 	if err != nil {
 		return "", err
 	}
-	text, err := s.withPrivileges(ctx, files, dump, first)
+	if s.place.Database != "" && strings.Contains(dump, s.place.Database) {
+		return "", noSnapshot("the files store the database's name; choose a version before the file that does")
+	}
+	settings, err := s.settingPremises(ctx, files, first)
+	if err != nil {
+		return "", err
+	}
+	text, err := s.withPrivileges(ctx, files, dump, first, settings)
 	if err != nil {
 		return "", err
 	}
@@ -97,7 +104,11 @@ func (s *Schema) replayAlone(ctx context.Context, files []*source.File) error {
 		return err
 	}
 	s.keepsDefaults = true
+	if s.reach, err = s.stage.newReach(ctx); err != nil {
+		return err
+	}
 	for _, f := range files {
+		s.reach.Add(f)
 		outside, err := s.runWatched(ctx, f, &around)
 		const remedy = "; choose a version before it"
 		// A Go migration without a transaction always has ReadsTenant, so only s.asked tells of that.
@@ -114,6 +125,11 @@ func (s *Schema) replayAlone(ctx context.Context, files []*source.File) error {
 			return noSnapshot("%s looks at its tenant's ID"+remedy, f.Name)
 		case len(outside) > 0:
 			return noSnapshot("%s changes %s, outside the tenant's schema"+remedy, f.Name, strings.Join(outside, ", "))
+		case s.reach.Database != "":
+			return noSnapshot("%s reads the database's name, which differs from place to place"+remedy, f.Name)
+		case len(s.reads) > 0:
+			return noSnapshot("%s reads the rows of %s, and every new tenant would get them as they are now"+remedy,
+				f.Name, strings.Join(s.reads, ", "))
 		}
 	}
 	return nil

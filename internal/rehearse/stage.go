@@ -52,7 +52,8 @@ func scratchName() string { return ScratchPrefix + strings.ToLower(rand.Text()[:
 // InPlace returns a stage in the home database itself.
 func InPlace(setup Setup) *Stage { return &Stage{Setup: setup, place: cluster.Home} }
 
-// Scratch returns a stage in a new database, which has the extensions of the home database's shared schemas.
+// Scratch returns a stage in a new database, which has the home database's
+// settings, and the extensions of its shared schemas.
 func Scratch(ctx context.Context, setup Setup) (*Stage, error) {
 	s := InPlace(setup)
 	name := scratchName()
@@ -77,6 +78,10 @@ func Scratch(ctx context.Context, setup Setup) (*Stage, error) {
 		return nil, err
 	}
 	s.place.Database = name
+	err = s.Engine.WithSession(ctx, s.place, func(session *engine.Session) error { return session.StoreSettings(ctx) })
+	if err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
 	for _, extension := range extensions {
 		// One that we may not install matters only if a file needs it, and then that file fails.
 		_ = s.with(ctx, func(session *engine.Session) error {
@@ -87,7 +92,14 @@ func Scratch(ctx context.Context, setup Setup) (*Stage, error) {
 }
 
 func (s *Stage) with(ctx context.Context, f func(*engine.Session) error) error {
-	return s.Engine.WithSession(ctx, s.place, f)
+	return s.Engine.WithSession(ctx, s.place, func(session *engine.Session) error {
+		if s.place != cluster.Home {
+			if err := session.InheritSettings(ctx); err != nil {
+				return err
+			}
+		}
+		return f(session)
+	})
 }
 
 // Close drops the scratch database, or else the scratch schemas.
@@ -126,6 +138,9 @@ type Reference struct {
 	// Access lacks RoleRights. Those can be told only if KnowsRole is set, for the files may change them otherwise.
 	Access    inspect.Bounds
 	KnowsRole bool
+	// ReadsDatabase is a file that reads the database's name, or "". Place is where that file ran.
+	ReadsDatabase string
+	Place         cluster.Place
 }
 
 // Reference builds set for a tenant that may have had the given default privileges.
@@ -146,6 +161,11 @@ func (s *Stage) Reference(ctx context.Context, set source.Set, defaults inspect.
 	if err != nil {
 		return r, err
 	}
+	reach, err := s.newReach(ctx)
+	if err != nil {
+		return r, err
+	}
+	r.ReadsDatabase, r.Place = reach.Add(files...).Database, s.place
 	r.KnowsRole = source.UseOfPrivileges(files).OwnRole == ""
 	r.Access.Defaults = defaults
 	if defaults.With(r.Access.Least.Defaults).String() == "" {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"path"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -25,9 +26,9 @@ const (
 	premisesPrefix = "-- premises: "
 )
 
-// Premises is what must hold for a snapshot to leave the owners and privileges that its files would.
-// The zero value is for files that set none, which holds everywhere.
+// Premises is what must hold for a snapshot to leave what its files would. The zero value holds everywhere.
 type Premises struct {
+	SettingPremises
 	// Strict asks that inspect.Circumstances gives Facts, for Roles and the roles that the files name.
 	Strict bool     `json:"strict,omitempty"`
 	Roles  []string `json:"roles,omitempty"`
@@ -37,6 +38,14 @@ type Premises struct {
 	NoExtras string `json:"no_extras,omitempty"`
 	// Never says why it suits no tenant.
 	Never string `json:"-"`
+}
+
+// SettingPremises is the settings that the files depend on.
+type SettingPremises struct {
+	// Settings is what inspect.Settings must give.
+	Settings map[string]string `json:"settings,omitempty"`
+	// AllCustom asks that no other custom setting is set, as the files may read any.
+	AllCustom bool `json:"all_custom,omitempty"`
 }
 
 // Premises returns those of the plan's snapshot, with every role that they concern.
@@ -113,13 +122,22 @@ func (p *Plan) setSnapshot(name, text string) error {
 	return nil
 }
 
+var zonedTime = regexp.MustCompile(`:\d\d(\.\d+)?[+-]\d\d`)
+
 // doubtOfFormat1 says why a snapshot of format 1 cannot be trusted, or returns "".
 // That format has no owners, and its privileges are those of its author's database.
 func doubtOfFormat1(snapshot *File, use PrivilegeUse) string {
 	if use.File != "" {
 		return "it has format 1, which can lose owners and privileges, and " + use.File + " may set some"
 	}
+	reach := NewReach(nil).Add(snapshot.Covers...)
+	if reach.Database != "" || len(reach.Settings) > 0 || reach.AnySetting || reach.Qualified {
+		return "it has format 1, and may hold what its files read from the database that it was written on"
+	}
 	for _, sql := range snapshot.Up.Statements {
+		if zonedTime.MatchString(sql) {
+			return "it has format 1, and holds times that may have been read in another time zone"
+		}
 		if strings.HasPrefix(sql, "GRANT ") || strings.HasPrefix(sql, "REVOKE ") {
 			return "it has format 1, and holds the default privileges of the database that it was written on"
 		}

@@ -1,0 +1,80 @@
+package engine
+
+import (
+	"context"
+	"strings"
+
+	"github.com/tenantmig/tenantmig/internal/sqltext"
+)
+
+// inheritSQL sets what a session would have if its database had the settings of the database $1 under its own.
+// What the client sent at start-up stays: pg_settings tells of that, but for custom settings only $2 does.
+// With $3 it also stores each for this role and database, where the role may.
+const inheritSQL = `DECLARE s record; BEGIN
+	FOR s IN SELECT * FROM (
+			SELECT DISTINCT ON (name) name, substr(c, strpos(c, '=') + 1) AS value, setdatabase
+			FROM pg_catalog.pg_db_role_setting
+			LEFT JOIN pg_catalog.pg_database d ON d.oid = setdatabase,
+			unnest(setconfig) c, lower(split_part(c, '=', 1)) name
+			WHERE (setdatabase = 0 OR datname IN (current_database(), coalesce(nullif($1, ''), session_user)))
+				AND setrole IN (0, to_regrole(quote_ident(session_user))::oid)
+			ORDER BY name, setdatabase <> 0 AND datname <> current_database() AND EXISTS (
+					SELECT FROM pg_catalog.pg_db_role_setting own, unnest(own.setconfig) o
+					WHERE own.setrole = 0 AND lower(split_part(o, '=', 1)) = name
+						AND own.setdatabase = (SELECT oid FROM pg_database WHERE datname = current_database())),
+				setrole = 0, setdatabase = 0, datname <> current_database()
+		) chosen
+		WHERE setdatabase <> 0 AND name <> ALL ($2::text[])
+			AND name NOT IN (SELECT lower(p.name) FROM pg_catalog.pg_settings p WHERE source = 'client')
+	LOOP
+		BEGIN
+			PERFORM set_config(s.name, s.value, false);
+			BEGIN
+				IF $3 THEN
+					EXECUTE format('ALTER ROLE SESSION_USER IN DATABASE %I SET %I FROM CURRENT',
+						current_database(), s.name);
+				END IF;
+			EXCEPTION WHEN insufficient_privilege THEN END;
+		EXCEPTION WHEN insufficient_privilege OR invalid_parameter_value OR undefined_object THEN END;
+	END LOOP; END`
+
+func (s *Session) inheritance(store string) sqltext.Statement {
+	var sent []string
+	for name, value := range s.Config().RuntimeParams {
+		sent = append(sent, strings.ToLower(name))
+		if name != "options" {
+			continue
+		}
+		for option := range strings.FieldsSeq(strings.ToLower(value)) {
+			name, _, _ := strings.Cut(strings.TrimPrefix(strings.TrimPrefix(option, "--"), "-c"), "=")
+			sent = append(sent, name)
+		}
+	}
+	shared := s.Server.Control().Config().ConnConfig.Database
+	return sqltext.Stmt("DO " + sqltext.Literal(sqltext.Stmt(inheritSQL, shared, sqltext.Array(sent), store).SQL))
+}
+
+// InheritSettings gives a session in a dedicated or scratch database the settings of its server's shared
+// one, until it closes. A copy in the database is not enough: only a superuser may store a custom setting.
+func (s *Session) InheritSettings(ctx context.Context) error {
+	s.inherited = []sqltext.Statement{s.inheritance("false")}
+	return s.restoreSettings(ctx)
+}
+
+// StoreSettings makes the inherited settings those that RESET returns to in later sessions, as far as the role may.
+func (s *Session) StoreSettings(ctx context.Context) error {
+	s.Discard()
+	_, err := s.Send(ctx, s.inheritance("true"))
+	return err
+}
+
+// restoreSettings sets what a reset takes away. The user's hook has the last word, as in the shared database.
+func (s *Session) restoreSettings(ctx context.Context) error {
+	if _, err := s.Send(ctx, s.inherited...); err != nil {
+		return err
+	}
+	if hook := s.Hook(); hook != nil {
+		return hook(ctx, s.Conn.Conn)
+	}
+	return nil
+}
