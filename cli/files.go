@@ -133,7 +133,14 @@ func (a *app) importFlyway() *cobra.Command {
 		if err := os.MkdirAll(dst, 0o755); err != nil {
 			return err
 		}
-		for _, file := range converted {
+		// The stubs come first, so that an import that is cut short leaves no gap.
+		var stubs []flyway.File
+		for _, problem := range problems {
+			if problem.Stub != nil {
+				stubs = append(stubs, *problem.Stub)
+			}
+		}
+		for _, file := range append(stubs, converted...) {
 			if err := writeNew(filepath.Join(dst, file.Name), file.Text); err != nil {
 				return err
 			}

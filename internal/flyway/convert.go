@@ -8,6 +8,7 @@ import (
 	"maps"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/tenantmig/tenantmig/internal/source"
@@ -31,13 +32,15 @@ type File struct {
 type Problem struct {
 	Script string `json:"script"`
 	Reason string `json:"reason"`
+	// Stub holds the script's place, if it has one, and is refused until it is filled in.
+	Stub *File `json:"-"`
 }
 
 var nonWord = regexp.MustCompile(`[^a-z0-9]+`)
 
 // Convert turns the scripts under fsys into goose files, numbered from 1 in
 // Flyway's order, the repeatable ones last. A script that cannot be converted
-// keeps its number free, so that a file written by hand can take its place.
+// keeps its number for a stub, so that no later file runs without it.
 func Convert(fsys fs.FS, options Options) (files []File, problems []Problem, err error) {
 	found, err := findScripts(fsys)
 	if err != nil {
@@ -55,21 +58,33 @@ func Convert(fsys fs.FS, options Options) (files []File, problems []Problem, err
 			err = source.Validate(name, text)
 		}
 		if err != nil {
-			reason := fmt.Sprintf("%v; mend it, or write %s by hand", err, name)
+			reason := fmt.Sprintf("%v; mend it and import into a new folder, or write %s by hand", err, name)
 			if s.version != "" {
 				reason += " with the line `" + origin{version: s.version}.line() + "`"
 			} else {
 				reason += "; `tenantmig adopt --dry-run` names the line that it needs"
 			}
-			problems = append(problems, Problem{s.path, reason})
+			problems = append(problems, Problem{s.path, reason, &File{Name: name, From: s.path, Text: stub(s)}})
 			continue
 		}
 		files = append(files, File{Name: name, From: s.path, Text: text})
 	}
 	for _, version := range slices.Sorted(maps.Keys(found.undo)) {
-		problems = append(problems, Problem{found.undo[version].path, "no versioned script has its version"})
+		problems = append(problems, problem(found.undo[version].path, "no versioned script has its version"))
 	}
 	return files, problems, nil
+}
+
+func problem(script, reason string) Problem { return Problem{Script: script, Reason: reason} }
+
+// stub is the text of a file that Open refuses, and on which plain goose fails.
+func stub(s script) string {
+	text := "-- +goose Up\n-- +tenantmig unconverted " + strconv.Quote(s.path) + "\n" +
+		"DO $$ BEGIN RAISE 'this Flyway script was not converted'; END $$;\n"
+	if s.version == "" {
+		return text
+	}
+	return origin{version: s.version}.line() + "\n" + text
 }
 
 // fileWords is a description as the name of a goose file has it.

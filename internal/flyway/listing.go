@@ -39,6 +39,9 @@ func (s script) isCode() bool { return slices.Contains(codeSuffixes, s.suffix) }
 
 func (s script) checkSQL() error {
 	switch {
+	case s.prefix == "B":
+		return errors.New("it is a baseline script, and no versioned one stands for it; " +
+			"name it V" + s.version + "__baseline.sql")
 	case s.isSQL():
 		return nil
 	case s.isCode():
@@ -82,15 +85,20 @@ func findScripts(fsys fs.FS) (*listing, error) {
 			s.conf = byLowerCase[strings.ToLower(name)+".conf"]
 			named = append(named, s)
 		} else if reason := whyNotConverted(fsys, name); reason != "" {
-			found.problems = append(found.problems, Problem{name, reason})
+			found.problems = append(found.problems, problem(name, reason))
 		}
 	}
 	named, err := oneForEachPlace(named)
 	if err != nil {
 		return nil, err
 	}
+	needed := neededBaseline(named)
 	for _, s := range named {
-		found.add(s)
+		if s == needed {
+			found.scripts = append(found.scripts, s)
+		} else {
+			found.add(s)
+		}
 	}
 	slices.SortStableFunc(found.scripts, compareScripts)
 	return found, nil
@@ -200,14 +208,28 @@ func oneForEachPlace(named []script) ([]script, error) {
 	return known, nil
 }
 
+// neededBaseline returns the highest baseline script if no versioned one comes up to it, and otherwise no script.
+func neededBaseline(named []script) (highest script) {
+	for _, s := range named {
+		if s.prefix == "B" && (highest.path == "" || compareVersions(s.version, highest.version) > 0) {
+			highest = s
+		}
+	}
+	covered := func(s script) bool { return s.prefix == "V" && compareVersions(s.version, highest.version) <= 0 }
+	if highest.path == "" || slices.ContainsFunc(named, covered) {
+		return script{}
+	}
+	return highest
+}
+
 func (l *listing) add(s script) {
 	switch {
 	case s.prefix == "B":
 		reason := "a baseline script stands for the versioned ones up to it; if they are all here it is not needed, " +
 			"and otherwise name it V" + s.version + "__baseline.sql in their place"
-		l.problems = append(l.problems, Problem{s.path, reason})
+		l.problems = append(l.problems, problem(s.path, reason))
 	case s.prefix == "U" && !s.isSQL():
-		l.problems = append(l.problems, Problem{s.path, "it is not a .sql file; write the Down of its version by hand"})
+		l.problems = append(l.problems, problem(s.path, "it is not a .sql file; write the Down of its version by hand"))
 	case s.prefix == "U":
 		l.undo[s.version] = s
 	default:
