@@ -259,12 +259,12 @@ func (c *claim) apply(ctx context.Context, job engine.Job, last bool) (int64, er
 func (c *claim) applyAndAdvance(ctx context.Context, job engine.Job, step registry.Advancement) (string, error) {
 	advance := c.registry.Advance(c.row, step)
 	if c.row.Place == cluster.Home {
-		job.Guard = advance
+		job.Guard = append(job.Guard, advance...)
 		job.Last = step.Release
 		reply, err := c.session.Apply(ctx, job)
 		return reply.Value(), err
 	}
-	job.Guard = schema.HandOver(c.row)
+	job.Guard = append(job.Guard, schema.HandOver(c.row)...)
 	if _, err := c.session.Apply(ctx, job); err != nil {
 		return "", err
 	}

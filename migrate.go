@@ -192,6 +192,9 @@ func (r *runner) runFile(
 	askedForTenant := &atomic.Bool{}
 	ctx = &tenantContext{Context: ctx, tenant: c.tenant, asked: askedForTenant}
 	job := c.job(file, g.Down)
+	if !g.Down && g.ActsAs == nil { // a move's target is for a tenant that stands
+		job.Guard = r.auditor.TableGuard(c.row, file)
+	}
 	if g.Anonymous && file.Up.Steps[0].RunTx != nil {
 		// Work that depends on the tenant is rolled back, and left for when the spare has one.
 		job.Observe = func(context.Context) error {

@@ -105,6 +105,15 @@ func (a *Auditor) judge(ctx context.Context) (*verdict, error) {
 	return v, nil
 }
 
+// judgeWithTenants is judge for those who report or admit, and so also want what only a tenant's schema shows.
+func (a *Auditor) judgeWithTenants(ctx context.Context) (*verdict, error) {
+	v, err := a.judge(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return v, a.judgeTables(ctx, v)
+}
+
 // judgeText finds what is wrong with a file in itself. On an empty database
 // an old file looks like a new one, so there it gets the benefit of any doubt.
 func (v *verdict) judgeText(f *source.File, fleet policy.Fleet, isLast bool) {
@@ -151,7 +160,7 @@ func (v *verdict) judgeRegistered(plan *source.Plan, fleet policy.Fleet) {
 
 // Open returns why the build may not start. explained is set if that also accounts for files out of order.
 func (a *Auditor) Open(ctx context.Context) (faults []error, explained bool, err error) {
-	v, err := a.judge(ctx)
+	v, err := a.judgeWithTenants(ctx)
 	if err != nil {
 		return nil, false, err
 	}
@@ -204,7 +213,7 @@ func (a *Auditor) BeforeFiles(ctx context.Context, set source.Set, files []*sour
 // Admit refuses a new tenant that the files would not build as they did the others.
 func (a *Auditor) Admit(ctx context.Context) error {
 	refusal, err := a.admission.Get(ctx, 0, 5*time.Second, func(ctx context.Context) (refusal, err error) {
-		v, err := a.judge(ctx)
+		v, err := a.judgeWithTenants(ctx)
 		if err != nil {
 			return nil, err
 		}
@@ -222,7 +231,7 @@ func (a *Auditor) Problems(ctx context.Context) ([]registry.Notice, error) {
 	if err != nil || a.Plan == nil {
 		return notices, err
 	}
-	v, err := a.judge(ctx)
+	v, err := a.judgeWithTenants(ctx)
 	if err != nil {
 		return nil, err
 	}

@@ -8,6 +8,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/source"
 	"github.com/tenantmig/tenantmig/internal/task"
 )
 
@@ -67,6 +68,12 @@ func (r *Registry) row(ctx context.Context, sql string, args ...any) (*Row, erro
 // Get returns one row, or errs.ErrNotFound. Requests wait for it, so it is prepared.
 func (r *Registry) Get(ctx context.Context, id string) (*Row, error) {
 	return r.row(ctx, selectRows+"WHERE id = $1", pgx.QueryExecModeCacheStatement, id)
+}
+
+// OneWith returns an active tenant whose own schema holds set, or errs.ErrNotFound.
+func (r *Registry) OneWith(ctx context.Context, set source.Set) (*Row, error) {
+	return r.row(ctx, selectRows+`WHERE set_id = $1 AND status = 'active' AND host_id IS NULL
+		AND NOT fresh AND NOT moving LIMIT 1`, set.ID())
 }
 
 // GetAll returns the rows that have the given IDs.

@@ -65,7 +65,15 @@ func findFixedSchemas(files []*File) {
 				match := createsTable.FindStringSubmatch(c.SQL)
 				fixed := match != nil && match[2] != "" && !strings.EqualFold(match[1], "pg_temp")
 				hasOwn = hasOwn || match != nil && !fixed || mayCreateTable.MatchString(c.SQL)
-				if !fixed || f.Outside != nil || slices.Contains(f.Allowed, OutsideSchema) {
+				if f.Outside != nil || slices.Contains(f.Allowed, OutsideSchema) {
+					continue
+				}
+				if schema := laterSchema(c.SQL); schema != "" {
+					f.Outside = faultf(f.Name, c.Line, "it puts a table in schema %s, which all tenants would share; "+
+						"leave it in the tenant's, or say that it is meant with `-- +tenantmig allow outside-schema`",
+						schema)
+				}
+				if !fixed {
 					continue
 				}
 				f.Outside = faultf(f.Name, c.Line, "it makes a table in schema %s, which all tenants would share; "+

@@ -32,6 +32,7 @@ type Plan struct {
 	contracts []*File
 	snapshot  *File
 	premises  Premises
+	doubtful  *File
 	id        string
 }
 
@@ -49,6 +50,7 @@ func newPlan(tracks map[string][]*File) *Plan {
 			}
 		}
 	}
+	p.doubtful = doubtfulTables(tracks[Common])
 	p.all = NewSet(versions)
 	p.id = digest(fmt.Sprint(p.Keys()))
 	return p
