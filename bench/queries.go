@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"strings"
 	"testing/fstest"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -56,7 +57,9 @@ type workload struct {
 
 var (
 	point = workload{"point query", []string{"SELECT name FROM @t1 WHERE id = $1"}}
-	join  = workload{"four-table join", []string{"SELECT d.name FROM @t2 a JOIN @t3 b ON b.id = a.parent " +
+	// Any argument but an integer has its table's types checked too.
+	guarded = workload{"point query by a numeric", []string{"SELECT name FROM @t1 WHERE id = $1::numeric::bigint"}}
+	join    = workload{"four-table join", []string{"SELECT d.name FROM @t2 a JOIN @t3 b ON b.id = a.parent " +
 		"JOIN @t4 c ON c.id = b.parent JOIN @t5 d ON d.id = c.parent WHERE a.id = $1"}}
 	transaction = workload{"five-statement transaction", []string{
 		"SELECT name FROM @t6 WHERE id = $1",
@@ -104,6 +107,8 @@ func traffic(name string) func() int {
 
 func (b *bench) query() {
 	b.queryRatio(point, "hot", 1, 1.25)
+	b.queryRatio(guarded, "hot", 1, 1.25)
+	b.queryRatio(guarded, "even", 1, 1.3)
 	for _, w := range []workload{point, join, transaction} {
 		for _, name := range []string{"Zipf", "even"} {
 			for _, clients := range []int{1, 16} {
@@ -164,14 +169,16 @@ func (b *bench) queryMemory() {
 		m := open(config)
 		seen := make([]map[int]bool, c.clients)
 		var connections []int
+		start := time.Now()
 		peak := f.peakMB("application_name = 'reader'", func() {
 			for range 3 {
 				connections = append(connections, readEverything(m, seen))
 			}
 		})
 		check(m.Close())
-		atMost(fmt.Sprintf("%d at once on %d; connections by each pass's end %v", c.clients, c.poolSize, connections),
-			peak, float64(c.limit), "MB")
+		what := fmt.Sprintf("%d at once, pool of %d: %v connections after each pass, %.0f s",
+			c.clients, c.poolSize, connections, time.Since(start).Seconds())
+		atMost(what, peak, float64(c.limit), "MB")
 	}
 }
 

@@ -17,7 +17,7 @@ import (
 
 // Baseline belongs to one connection.
 type Baseline struct {
-	// Reset keeps prepared statements, and leaves temporary tables to its caller.
+	// Reset keeps prepared statements, and leaves temporary tables and Unlock to its caller.
 	Reset []string
 	// Sweep removes the statements that were prepared in SQL since, and Strays tells whether there are any.
 	// Both read every prepared statement, and so are slow.
@@ -32,6 +32,9 @@ type Baseline struct {
 	// rerun is set if the hooks did something that Reset cannot restore.
 	rerun bool
 }
+
+// Unlock is the call that releases a session's advisory locks.
+const Unlock = "pg_catalog.pg_advisory_unlock_all()"
 
 const (
 	baselineKey = "tenantmig.baseline"
@@ -123,7 +126,7 @@ func (b *Baseline) ResetNow(ctx context.Context, conn *pgx.Conn) error {
 	if b.Fresh && !b.rerun {
 		return nil
 	}
-	sql := "BEGIN;" + strings.Join(b.Reset, ";") + ";DISCARD TEMP;" + b.Sweep + ";COMMIT"
+	sql := "BEGIN;" + strings.Join(b.Reset, ";") + ";DISCARD TEMP;SELECT " + Unlock + ";" + b.Sweep + ";COMMIT"
 	err := conn.PgConn().Exec(ctx, sql).Close()
 	b.Fresh = err == nil
 	return err
@@ -179,23 +182,27 @@ func InstallPooled(config *pgxpool.Config) {
 // baseline writes the statements that restore what was seen.
 func (s *state) baseline() *Baseline {
 	b := &Baseline{Named: s.named, SeesLocks: s.seesLocks, rerun: s.opaque}
-	settings, kept := s.settings, s.prepared
+	kept := s.prepared
 	if s.opaque {
 		kept = nil
 	}
-	calls := []string{"pg_catalog.pg_advisory_unlock_all()"}
-	if len(settings) > 0 {
+	b.Reset = []string{"RESET ALL", "CLOSE ALL", "UNLISTEN *", "DISCARD SEQUENCES"}
+	becomeUser := func(user string) {
+		if s.mayImpersonate {
+			b.Reset = append(b.Reset, "SET SESSION AUTHORIZATION "+sqltext.Literal(user))
+		}
+	}
+	if len(s.settings) > 0 {
 		// Only the login may have the right to some of them.
-		settings = append([]setting{{"role", "none"}}, settings...)
+		becomeUser(s.login)
+		var calls []string
+		for _, each := range s.settings {
+			calls = append(calls, sqltext.Stmt("pg_catalog.set_config($1, $2, false)", each.name, each.value).SQL)
+		}
+		b.Reset = append(b.Reset, "SET ROLE NONE", "SELECT "+strings.Join(calls, ", "))
 	}
-	if s.mayImpersonate {
-		settings = append([]setting{{"session_authorization", s.login}}, settings...)
-		settings = append(settings, setting{"session_authorization", s.sessionUser})
-	}
-	for _, each := range append(settings, setting{"role", s.role}) {
-		calls = append(calls, each.call())
-	}
-	b.Reset = []string{"RESET ALL", "CLOSE ALL", "UNLISTEN *", "DISCARD SEQUENCES", "SELECT " + strings.Join(calls, ", ")}
+	becomeUser(s.sessionUser)
+	b.Reset = append(b.Reset, "SET ROLE "+sqltext.Literal(s.role))
 	strays := "SELECT name FROM pg_catalog.pg_prepared_statements WHERE from_sql AND name <> ALL (" +
 		sqltext.Literal(sqltext.Array(kept)) + ")"
 	b.Strays = "EXISTS (" + strays + ")"
@@ -206,7 +213,3 @@ func (s *state) baseline() *Baseline {
 }
 
 type setting struct{ name, value string }
-
-func (s setting) call() string {
-	return sqltext.Stmt("pg_catalog.set_config($1, $2, false)", s.name, s.value).SQL
-}

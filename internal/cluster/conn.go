@@ -228,8 +228,8 @@ func (c *Conn) Visit(schema string) {
 	}
 }
 
-// Weigh tells how much of its backend's memory the guest may come to take, as a share of the limit.
-func (c *Conn) Weigh(schema string, share float64) { c.seating.weigh(c.seat, schema, share) }
+// Grew tells that a schema has brought a query connection's backend to a share of its memory limit.
+func (c *Conn) Grew(schema string, load float64) { c.seating.grew(c.seat, schema, load) }
 
 // Hook returns the user's AfterConnect, or nil. A reset undoes its settings.
 func (c *Conn) Hook() func(context.Context, *pgx.Conn) error {

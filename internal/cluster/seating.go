@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"context"
+	"hash/maphash"
 	"slices"
 	"sync"
 	"time"
@@ -13,13 +14,16 @@ import (
 // A backend keeps plans and catalog entries for each schema that it serves. So a schema goes back to
 // the connections that know it, and each backend holds only its share. A pgxpool cannot be asked for
 // one connection in particular, so each seat is a pool of one, with all of the user's hooks and limits.
+//
+// No more connections are opened than the traffic needs, until one is full. From then on each schema has a home seat.
 
 // Guest is who wants a query connection.
 type Guest struct{ Schema, Tenant string }
 
 const (
-	// roomy is the load up to which a connection takes on schemas that it need not.
-	roomy = 0.5
+	// A connection's load is its backend's memory, as a share of the limit.
+	// Up to light it takes any schema, and from full it turns away those that are not its own.
+	light, full = 0.3, 0.8
 	// patience is how long a guest waits for a connection that knows it, while full ones are idle.
 	patience = 5 * time.Millisecond
 )
@@ -29,28 +33,29 @@ type seat struct {
 	number int
 	taken  bool
 	// conn is nil while the seat has no open connection.
-	conn *pgx.Conn
-	// schemas holds the weight of each that the connection knows, and load is their sum.
-	schemas map[string]float64
+	conn    *pgx.Conn
+	schemas map[string]bool
 	load    float64
 	tenant  string
 }
 
 func (s *seat) knows(guest Guest) bool {
-	_, known := s.schemas[guest.Schema]
-	return known || guest.Schema == "" && s.conn != nil
+	return s.schemas[guest.Schema] || guest.Schema == "" && s.conn != nil
 }
 
 // seating lends the seats of one database.
 type seating struct {
 	config *pgxpool.Config
 	budget *budget
+	seed   maphash.Seed
 	// users is guarded by the server's mutex.
 	users int
 
 	mu      sync.Mutex
 	seats   []*seat
 	waiters []*waiter
+	// spread is set once a connection has been full.
+	spread bool
 	// refused is when a connection last failed to open.
 	refused time.Time
 }
@@ -66,7 +71,8 @@ func (s *Server) useSeating(database string) *seating {
 	defer s.mu.Unlock()
 	g := s.seatings[database]
 	if g == nil {
-		g = &seating{config: s.poolConfig(poolKey{kind: query, database: database}), budget: s.budget}
+		config := s.poolConfig(poolKey{kind: query, database: database})
+		g = &seating{config: config, budget: s.budget, seed: maphash.MakeSeed()}
 		s.seatings[database] = g
 		for number := range max(1, min(int(g.config.MaxConns), cap(s.budget.tokens))) {
 			g.seats = append(g.seats, &seat{number: number})
@@ -154,12 +160,13 @@ func (g *seating) take(ctx context.Context, guest Guest) (*seat, error) {
 func (g *seating) choose(guest Guest, waited time.Duration) *seat {
 	var known, lightest, unopened *seat
 	knownWhereTaken := false
-	for _, s := range g.seats {
-		switch {
+	home := g.homeOf(guest.Schema)
+	for i := range g.seats {
+		switch s := g.seats[(home.number+i)%len(g.seats)]; {
 		case s.taken:
 			knownWhereTaken = knownWhereTaken || s.knows(guest)
 		case s.conn == nil:
-			if unopened == nil {
+			if unopened == nil || s.number < unopened.number {
 				unopened = s
 			}
 		case s.knows(guest):
@@ -173,17 +180,31 @@ func (g *seating) choose(guest Guest, waited time.Duration) *seat {
 			lightest = s
 		}
 	}
+	wantsHome := g.spread && (home.conn != nil || g.mayOpenSpare())
 	switch {
 	case known != nil:
 		return known
-	case lightest != nil && lightest.load < roomy:
+	case wantsHome && !home.taken:
+		return home
+	case lightest != nil && lightest.load < light:
 		return lightest
-	case unopened != nil && (lightest == nil || g.budget.ample() && time.Since(g.refused) > connectTimeout):
+	case lightest != nil && !g.spread && !knownWhereTaken:
+		return lightest
+	case unopened != nil && (lightest == nil || g.mayOpenSpare()):
 		return unopened
-	case knownWhereTaken && waited < patience:
+	case (knownWhereTaken || wantsHome) && waited < patience:
 		return nil
 	}
 	return lightest
+}
+
+func (g *seating) homeOf(schema string) *seat {
+	return g.seats[maphash.String(g.seed, schema)%uint64(len(g.seats))]
+}
+
+// mayOpenSpare reports whether a connection may be opened while another is idle.
+func (g *seating) mayOpenSpare() bool {
+	return g.budget.ample() && time.Since(g.refused) > connectTimeout
 }
 
 // give frees a seat, if one is given, and serves the waiters that now can be.
@@ -221,20 +242,23 @@ func (g *seating) settle(s *seat, conn *pgx.Conn, guest Guest) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if s.conn != conn {
-		s.conn, s.schemas, s.load = conn, map[string]float64{}, 0
+		s.conn, s.schemas, s.load = conn, map[string]bool{}, 0
 	}
-	if !s.knows(guest) {
-		s.schemas[guest.Schema] = 0
-	}
+	s.schemas[guest.Schema] = true
 	s.tenant = guest.Tenant
 }
 
-func (g *seating) weigh(s *seat, schema string, weight float64) {
+// grew notes a seat's new load. If that is too much, the schema that added to it goes home next time.
+func (g *seating) grew(s *seat, schema string, load float64) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if before, known := s.schemas[schema]; known {
-		s.load += weight - before
-		s.schemas[schema] = weight
+	s.load = load
+	if load < full {
+		return
+	}
+	g.spread = true
+	if s != g.homeOf(schema) {
+		delete(s.schemas, schema)
 	}
 }
 

@@ -185,14 +185,17 @@ func TestABackendHoldsOnlyItsShareOfTenantsAndPlans(t *testing.T) {
 		return len(seen)
 	}
 	equal(t, backends(f.open(history(1).then(wide))), 1)
-	equal(t, backends(f.open(history(1).then(wide), small)), 2)
+	spread := f.open(history(1).then(wide), small)
+	if n := backends(spread); n < 2 || n > len(ids)+1 {
+		t.Errorf("a pool with room went through %d backends", n)
+	}
 	alone := f.open(history(1).then(wide), small, poolOf(1))
 	if n := backends(alone); n < 3 || n > 6 {
 		t.Errorf("a pool of one went through %d backends", n)
 	}
 	ctx := f.as(alone, ids[0])
-	for i := range 1200 {
-		f.value(ctx, alone, fmt.Sprint("SELECT ", i))
+	for i := range 4000 {
+		f.value(ctx, alone, fmt.Sprint("SELECT $1::int + ", i), 1)
 	}
-	equal(t, f.value(ctx, alone, "SELECT count(*) BETWEEN 100 AND 1100 FROM pg_prepared_statements"), "true")
+	equal(t, f.value(ctx, alone, "SELECT count(*) BETWEEN 100 AND 3000 FROM pg_prepared_statements"), "true")
 }

@@ -12,10 +12,9 @@ import (
 // draft is a statement that is being described.
 type draft struct {
 	*statement
-	parsedAt, lookedUpAt wire.Step
-	// names is what the text may refer to, and found is the reply to namesSQL.
-	names names
-	found [][]string
+	parsedAt, tablesAt, functionsAt wire.Step
+	// tables and functions are the replies to tablesSQL and functionsSQL.
+	tables, functions [][]string
 }
 
 // sendDescribed describes the calls in one round trip, and sends them in the next. One transaction
@@ -39,6 +38,8 @@ func (l *lease) sendDescribed(ctx context.Context, calls []*call) error {
 		return err
 	}
 	for _, d := range drafts {
+		hasOthers := func(c *call) bool { return c.statement == d.statement && !c.allIntegers() }
+		d.guard.onlyIntegers = !slices.ContainsFunc(calls, hasOthers)
 		l.keep(d)
 	}
 	guardedAt := b.wire.Queued()
@@ -76,7 +77,7 @@ func (l *lease) keep(d *draft) {
 	default:
 		l.queueGuard(d)
 		d.bytes += statementBytes(d.statement)
-		d.checkedIn = l.stretch
+		d.checkedIn, l.grew = l.stretch, true
 		b.keep(l.visitor, d.statement)
 	}
 }
@@ -137,23 +138,23 @@ func (l *lease) queueDrafts(calls []*call) (drafts []*draft) {
 		if d == nil {
 			d = &draft{statement: &statement{sql: c.sql, types: b.types}}
 			bySQL[c.sql], drafts = d, append(drafts, d)
-			if l.wouldPrepare(c) {
-				d.name, d.names = b.newName(), namesIn(c.sql)
+			if l.wouldPrepare(c) && l.router.footprints.recurs(c) && b.admits(l.visitor, c.sql) {
+				d.name = b.newName()
 			}
-			d.queue(b)
+			l.queueDraft(d)
 		}
 		c.statement = d.statement
 	}
 	return drafts
 }
 
-func (d *draft) queue(b *backend) {
+func (l *lease) queueDraft(d *draft) {
+	b := l.backend
 	b.wire.Parse(d.name, d.sql)
 	b.wire.Describe(d.name)
 	d.parsedAt = b.wire.Queued()
-	if !d.names.empty() {
-		b.run(namesSQL, d.names.binding())
-		d.lookedUpAt = b.wire.Queued()
+	if d.name != "" {
+		l.queueLookups(d)
 	}
 }
 
@@ -166,10 +167,13 @@ func (d *draft) read(b *backend) error {
 	d.fields, d.formats = withFormats(description.Fields, func(i int) int16 {
 		return b.types.Plain.FormatCodeForOID(description.Fields[i].DataTypeOID)
 	})
-	if d.lookedUpAt > 0 {
-		d.found, err = b.wire.Table(d.lookedUpAt)
+	if d.tablesAt > 0 {
+		d.tables, _ = b.wire.Table(d.tablesAt)
 	}
-	return err
+	if d.functionsAt > 0 {
+		d.functions, _ = b.wire.Table(d.functionsAt)
+	}
+	return b.wire.Err()
 }
 
 // learnTypes reads those of the types that pgx does not know from the catalog.

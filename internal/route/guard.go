@@ -1,7 +1,10 @@
 package route
 
 import (
+	"slices"
 	"strings"
+
+	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 	"github.com/tenantmig/tenantmig/internal/wire"
@@ -15,6 +18,8 @@ import (
 type guard struct {
 	// canaries name a prepared SELECT * for each table. Describing one fails if the table's columns have changed.
 	canaries []string
+	// onlyIntegers is set if it has no canaries because it was prepared for integers, and will take no other.
+	onlyIntegers bool
 	// lookups is the arguments of sameNamesSQL, if the statement uses a function or another schema's table.
 	lookups wire.Binding
 }
@@ -28,28 +33,38 @@ func (g *guard) queue(b *backend) {
 	}
 }
 
+// allIntegers reports whether each argument is an integer for an integer parameter. Whatever its column
+// has become, a cast gives such a one the value that it would have had, or else the server refuses it.
+func (c *call) allIntegers() bool {
+	for i, oid := range c.statement.params {
+		if i >= len(c.args) || oid != pgtype.Int2OID && oid != pgtype.Int4OID && oid != pgtype.Int8OID {
+			return false
+		}
+		switch c.args[i].(type) {
+		case int, int16, int32, int64:
+		default:
+			return false
+		}
+	}
+	return true
+}
+
 const (
-	// namesSQL finds which of the names $2 in the schemas $1 are tables, and which of $3 are functions on the path or in $4.
-	// Each row is a kind, an OID, the name as sameNamesSQL prints it, and a table's types.
-	// Kind "own" is a table of the first schema on the path, and "outside" any other.
-	namesSQL = `
-		SELECT DISTINCT CASE WHEN c.relnamespace = pg_catalog.to_regnamespace(pg_catalog.quote_ident(current_schema))
-				THEN 'own' ELSE 'outside' END,
-			t.oid::oid, t.oid::text,
-			ARRAY(SELECT atttypid FROM pg_catalog.pg_attribute WHERE attrelid = t.oid AND attnum > 0)::text
+	// tablesSQL finds which of the names $2 in the schemas $1 are tables. It gives each one's OID, its name as
+	// sameNamesSQL prints it, whether it is in schema $3, and its types. It is planned on nearly each use, so it is flat.
+	tablesSQL = `
+		SELECT t::oid, t::text, i.schema = pg_catalog.quote_ident($3),
+			ARRAY(SELECT atttypid FROM pg_catalog.pg_attribute WHERE attrelid = t AND attnum > 0)::text
 		FROM ROWS FROM (pg_catalog.unnest($1::text[]), pg_catalog.unnest($2::text[])) n (schema, name),
-			LATERAL (SELECT CASE WHEN schema = '' THEN pg_catalog.to_regclass(name)
-				WHEN pg_catalog.has_schema_privilege(pg_catalog.to_regnamespace(schema), 'USAGE')
-				THEN pg_catalog.to_regclass(schema || '.' || name) END OFFSET 0) t (oid)
-			LEFT JOIN LATERAL (SELECT relkind, relnamespace FROM pg_catalog.pg_class WHERE oid = t.oid OFFSET 0) c ON true
-		WHERE t.oid::oid >= 16384 AND coalesce(c.relkind IN ('r', 'p', 'v', 'm', 'f'), true)
-		UNION ALL
-		SELECT 'function', p.oid, p.oid::regproc::text, ''
-		FROM pg_catalog.pg_proc p
-		WHERE proname = ANY ($3::name[]) AND p.oid >= 16384 AND pronamespace = ANY (ARRAY(
-			SELECT pg_catalog.to_regnamespace(pg_catalog.quote_ident(s))::oid
-			FROM pg_catalog.unnest(pg_catalog.current_schemas(false)) s
-			UNION SELECT pg_catalog.to_regnamespace(s)::oid FROM pg_catalog.unnest($4::text[]) s))`
+			pg_catalog.to_regclass(CASE WHEN n.schema = '' THEN n.name
+				WHEN pg_catalog.has_schema_privilege(pg_catalog.to_regnamespace(n.schema), 'USAGE')
+				THEN n.schema || '.' || n.name END) t,
+			pg_catalog.pg_identify_object('pg_catalog.pg_class'::regclass, t, 0) i
+		WHERE t::oid >= 16384 AND i.type IN ('table', 'view', 'materialized view', 'foreign table')`
+	// functionsSQL finds which of the names $1 are functions in the schemas $2.
+	functionsSQL = `
+		SELECT oid, oid::regproc::text FROM pg_catalog.pg_proc WHERE proname = ANY ($1::name[])
+			AND pronamespace = ANY (ARRAY(SELECT pg_catalog.to_regnamespace(pg_catalog.unnest($2::text[]))::oid))`
 	// sameNamesSQL fails unless the tables $1 and the functions $2 print as $3 and $4. An object that
 	// is hidden or overloaded prints with its schema, and one that is gone prints as a number.
 	sameNamesSQL = `SELECT CASE WHEN $1::regclass[]::text[] = $3::text[] AND $2::regproc[]::text[] = $4::text[]
@@ -63,11 +78,18 @@ type names struct {
 	functions, functionSchemas []string
 }
 
-func (n names) empty() bool { return len(n.tables) == 0 && len(n.functions) == 0 }
-
-func (n names) binding() wire.Binding {
-	return wire.Text(sqltext.Array(n.schemas), sqltext.Array(n.tables),
-		sqltext.Array(n.functions), sqltext.Array(n.functionSchemas))
+// queueLookups asks which of a draft's words are tables and functions.
+func (l *lease) queueLookups(d *draft) {
+	b, n := l.backend, namesIn(d.sql)
+	if len(n.tables) > 0 {
+		b.run(tablesSQL, wire.Text(sqltext.Array(n.schemas), sqltext.Array(n.tables), l.target.Schema))
+		d.tablesAt = b.wire.Queued()
+	}
+	if len(n.functions) > 0 {
+		schemas := slices.Concat([]string{sqltext.Ident(l.target.Schema)}, l.router.shared, n.functionSchemas)
+		b.run(functionsSQL, wire.Text(sqltext.Array(n.functions), sqltext.Array(schemas)))
+		d.functionsAt = b.wire.Queued()
+	}
 }
 
 func namesIn(sql string) (n names) {
@@ -110,7 +132,7 @@ func namesIn(sql string) (n names) {
 		}
 		if at(i+1).Is("(") && isNew(schema+"("+name) {
 			n.functions = append(n.functions, name)
-			if schema != "" {
+			if schema != "" && schema != `"pg_catalog"` {
 				n.functionSchemas = append(n.functionSchemas, schema)
 			}
 		}
@@ -126,18 +148,17 @@ func isName(token sqltext.Token) bool {
 // queueGuard makes the guard of a statement that has just been prepared.
 func (l *lease) queueGuard(d *draft) {
 	var tables, tableNames, functions, functionNames []string
-	for _, row := range d.found {
-		kind, oid, name, types := row[0], row[1], row[2], row[3]
-		if kind == "function" {
-			functions, functionNames = append(functions, oid), append(functionNames, name)
-			continue
-		}
-		if kind == "outside" {
+	for _, row := range d.functions {
+		functions, functionNames = append(functions, row[0]), append(functionNames, row[1])
+	}
+	for _, row := range d.tables {
+		oid, name, own, types := row[0], row[1], row[2] == "t", row[3]
+		if !own {
 			tables, tableNames = append(tables, oid), append(tableNames, name)
 		}
 		columns := strings.Count(types, ",") + 1
 		d.bytes += planBytes(columns)
-		if len(d.params) > 0 {
+		if !d.guard.onlyIntegers {
 			d.guard.canaries = append(d.guard.canaries, l.queueCanary(name, types, columns))
 		}
 	}

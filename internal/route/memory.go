@@ -18,22 +18,46 @@ import (
 // connection. An ordinary role cannot ask for either, so they are estimated. The sizes are fitted to the
 // resident memory of PostgreSQL 15, and `make bench ONLY=memory` holds them to it.
 const (
-	idleBackendBytes = 6 << 20
-	schemaBytes      = 4 << 10
-	relationBytes    = 8 << 10
-	columnBytes      = 1 << 10
+	idleBackendBytes = 4 << 20
+	schemaBytes      = 1 << 10
+	relationBytes    = 3600
+	columnBytes      = 770
+	// margin is how much of the limit the estimate may reach.
+	margin = 0.85
 	// catalogShare is how much of the limit the catalog entries may take.
-	catalogShare = 0.75
+	catalogShare = 0.85
 )
 
-func statementBytes(s *statement) int { return 12<<10 + 24*len(s.sql) + 1200*len(s.fields) }
-func planBytes(columns int) int       { return 12<<10 + 250*columns }
-func canaryBytes(columns int) int     { return 6<<10 + 800*columns }
+func statementBytes(s *statement) int { return 3<<10 + 16*len(s.sql) + 870*len(s.fields) }
+func planBytes(columns int) int       { return 12<<10 + 200*columns }
+func canaryBytes(columns int) int     { return 5<<10 + 620*columns }
 
 // memory is the estimate for one backend, in bytes.
 type memory struct {
 	plans, catalog int
 	schemas        map[string]*schemaMemory
+	// passedOver holds the hashes of the statements that were not prepared, for want of room. It is nil while there is room.
+	passedOver map[uint64]bool
+}
+
+var seed = maphash.MakeSeed()
+
+// admits reports whether a statement is worth preparing. Once that would push another out, it is only
+// if it comes again about as soon as the others do. So traffic that outgrows the limit does not churn them all.
+func (b *backend) admits(v *visitor, sql string) bool {
+	m := &b.memory
+	if m.passedOver == nil {
+		return true
+	}
+	hash := maphash.Comparable(seed, v.key) ^ maphash.String(seed, sql)
+	if m.passedOver[hash] {
+		return true
+	}
+	if len(m.passedOver) > b.recent.Len() {
+		clear(m.passedOver)
+	}
+	m.passedOver[hash] = true
+	return false
 }
 
 type schemaMemory struct {
@@ -53,9 +77,10 @@ type footprint map[string]int
 type footprints struct {
 	mu         sync.Mutex
 	statements map[uint64]footprint
+	// sighted holds the hashes of the statements without arguments that have been run.
+	sighted map[uint64]bool
 	// wholes is by Target.Shape.
 	wholes map[int64]int
-	seed   maphash.Seed
 	// sampling bounds the reads of pg_locks, each of which briefly holds up the whole server.
 	sampling *rate.Limiter
 }
@@ -64,15 +89,15 @@ const maxFootprints = 10_000
 
 func newFootprints() *footprints {
 	return &footprints{
-		statements: map[uint64]footprint{}, wholes: map[int64]int{},
-		seed: maphash.MakeSeed(), sampling: rate.NewLimiter(10, 200),
+		statements: map[uint64]footprint{}, sighted: map[uint64]bool{}, wholes: map[int64]int{},
+		sampling: rate.NewLimiter(10, 200),
 	}
 }
 
 func (f *footprints) of(sql string) (opens footprint, known bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	opens, known = f.statements[maphash.String(f.seed, sql)]
+	opens, known = f.statements[maphash.String(seed, sql)]
 	return opens, known
 }
 
@@ -82,7 +107,23 @@ func (f *footprints) set(sql string, opens footprint) {
 	if len(f.statements) >= maxFootprints {
 		clear(f.statements)
 	}
-	f.statements[maphash.String(f.seed, sql)] = opens
+	f.statements[maphash.String(seed, sql)] = opens
+}
+
+// recurs reports whether a statement is likely to come again. One with its values written in seldom does.
+func (f *footprints) recurs(c *call) bool {
+	if len(c.args) > 0 {
+		return true
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if len(f.sighted) >= maxFootprints {
+		clear(f.sighted)
+	}
+	hash := maphash.String(seed, c.sql)
+	before := f.sighted[hash]
+	f.sighted[hash] = true
+	return before
 }
 
 func (f *footprints) whole(shape int64) int {
@@ -176,14 +217,16 @@ func (l *lease) chargeFor(sql string) {
 	}
 	s := l.schemaMemory()
 	opens, known := l.router.footprints.of(sql)
-	s.unobserved = s.unobserved || !known
+	if !known && !s.unobserved {
+		s.unobserved, l.grew = true, true
+	}
 	for name, bytes := range opens {
 		if !s.touched[name] {
 			s.touched[name] = true
 			s.bytes += bytes
+			l.grew = true
 		}
 	}
-	l.grew = true
 }
 
 func (l *lease) schemaMemory() *schemaMemory {
@@ -201,22 +244,24 @@ func (l *lease) schemaMemory() *schemaMemory {
 // It drops the plans that were used longest ago, and gives up the connection if the catalog alone is too much.
 func (l *lease) trim(ctx context.Context) {
 	b, s := l.backend, l.schemaMemory()
-	whole := max(l.wholeSchema(ctx), s.bytes)
 	cost := s.bytes
 	if s.unobserved {
-		cost = whole
+		cost = max(cost, l.wholeSchema(ctx))
 	}
 	b.memory.catalog += cost - s.charged
 	s.charged = cost
 
-	room := l.router.backendBytes - idleBackendBytes
-	l.conn.Weigh(l.target.Schema, float64(whole)/float64(room))
+	room := int(margin*float64(l.router.backendBytes)) - idleBackendBytes
+	l.conn.Grew(l.target.Schema, float64(b.memory.catalog+b.memory.plans)/float64(room))
 	// A new connection would be no smaller for a single schema.
 	if float64(b.memory.catalog) > catalogShare*float64(room) && len(b.memory.schemas) > 1 {
 		l.conn.Discard()
 		return
 	}
 	for b.memory.plans > max(room-b.memory.catalog, room/8) && b.recent.Len() > 0 {
+		if b.memory.passedOver == nil {
+			b.memory.passedOver = map[uint64]bool{}
+		}
 		oldest := b.recent.Back().Value.(*statement)
 		if b.drop(oldest); len(oldest.visitor.statements) == 0 {
 			b.forget(oldest.visitor)

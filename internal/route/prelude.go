@@ -3,7 +3,10 @@ package route
 import (
 	"hash/fnv"
 	"strconv"
+	"strings"
+	"unique"
 
+	"github.com/tenantmig/tenantmig/internal/baseline"
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
@@ -12,8 +15,9 @@ import (
 
 // prelude is the query that makes a transaction a tenant's. Its text is the same for most tenants.
 type prelude struct {
-	sql  string
-	args wire.Binding
+	// unlocking is sql for a connection that has changed hands.
+	sql, unlocking string
+	args           wire.Binding
 }
 
 // fencedOut is a schema that does not exist, to fail on.
@@ -29,13 +33,13 @@ func EntryLock(schema string) string {
 
 // preludeOf starts with a cast that fails if the schema is being fenced, or is
 // gone, which PostgreSQL would otherwise pass over.
-func preludeOf(t Target, shared string) prelude {
+func preludeOf(t Target, shared []string) prelude {
 	schema := sqltext.Ident(t.Schema)
 	sql := "SELECT CASE WHEN pg_catalog.pg_try_advisory_xact_lock_shared($4::bigint) " +
 		"THEN $1::text ELSE '" + fencedOut + "' END::pg_catalog.regnamespace IS NULL, " +
 		"pg_catalog.set_config('search_path', $2, true), " +
 		"pg_catalog.set_config('" + TenantSetting + "', $3, true)"
-	args := []string{schema, schema + shared, t.ID, EntryLock(t.Schema)}
+	args := []string{schema, schema + ", " + strings.Join(shared, ", "), t.ID, EntryLock(t.Schema)}
 	add := func(before, arg, after string) {
 		args = append(args, arg)
 		sql += ", " + before + "$" + strconv.Itoa(len(args)) + after
@@ -49,7 +53,9 @@ func preludeOf(t Target, shared string) prelude {
 	if t.Role != "" {
 		add("pg_catalog.set_config('role', ", t.Role, ", true)")
 	}
-	return prelude{sql: sql, args: wire.Text(args...)}
+	// Most tenants share both texts.
+	intern := func(text string) string { return unique.Make(text).Value() }
+	return prelude{sql: intern(sql), unlocking: intern(sql + ", " + baseline.Unlock), args: wire.Text(args...)}
 }
 
 // queueOpening queues what comes before the tenant's first statement in a transaction, and returns its last step.
@@ -57,6 +63,7 @@ func preludeOf(t Target, shared string) prelude {
 func (l *lease) queueOpening(begin ...string) wire.Step {
 	b := l.backend
 	none := wire.Binding{}
+	prelude := l.visitor.prelude.sql
 	if b.pooled || b.holder != l.visitor.key && !b.baseline.Fresh {
 		// The reset commits, so that no leftover setting shapes the next transaction, and no rollback restores one.
 		b.run("BEGIN", none)
@@ -67,6 +74,7 @@ func (l *lease) queueOpening(begin ...string) wire.Step {
 			b.run(b.baseline.Sweep, none)
 		}
 		b.run("COMMIT", none)
+		prelude = l.visitor.prelude.unlocking
 	}
 	for _, sql := range begin {
 		b.run(sql, none)
@@ -75,7 +83,7 @@ func (l *lease) queueOpening(begin ...string) wire.Step {
 		// A temporary table would shadow the tenant's own.
 		b.run("DISCARD TEMP", none)
 	}
-	b.run(l.visitor.prelude.sql, l.visitor.prelude.args)
+	b.run(prelude, l.visitor.prelude.args)
 	return b.wire.Queued()
 }
 

@@ -61,7 +61,8 @@ type Directory struct {
 type Router struct {
 	cluster   *cluster.Cluster
 	directory Directory
-	shared    string
+	// shared holds the quoted schemas that follow a tenant's on the search path.
+	shared []string
 	// backendBytes is the limit on a backend's memory.
 	backendBytes int
 	footprints   *footprints
@@ -79,11 +80,13 @@ func New(c *cluster.Cluster, directory Directory, shared []string, backendBytes 
 	r := &Router{
 		cluster:      c,
 		directory:    directory,
-		shared:       ", " + sqltext.Path(shared...),
 		surplus:      map[poolKey]chan struct{}{},
 		gates:        map[string]*gate{},
 		backendBytes: backendBytes,
 		footprints:   newFootprints(),
+	}
+	for _, schema := range shared {
+		r.shared = append(r.shared, sqltext.Ident(schema))
 	}
 	for _, name := range c.Names() {
 		server, _ := c.Server(name)

@@ -32,7 +32,8 @@ func (l *lease) send(ctx context.Context, calls ...*call) error {
 }
 
 func (l *lease) lacksStatement(c *call) bool {
-	return c.statement == nil || c.statement.place == nil || !l.wouldPrepare(c)
+	s := c.statement
+	return s == nil || s.place == nil || !l.wouldPrepare(c) || s.guard.onlyIntegers && !c.allIntegers()
 }
 
 // wouldPrepare follows pgx, which does not prepare an Exec without arguments.
