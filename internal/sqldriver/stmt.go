@@ -13,8 +13,7 @@ type Conn interface {
 	driver.QueryerContext
 }
 
-// Stmt is a statement prepared on the client only. One prepared on the server
-// would carry a tenant's types to the next user of the connection.
+// Stmt holds only a statement's text. Each use may be another tenant's, on another connection.
 type Stmt struct {
 	Conn Conn
 	SQL  string
