@@ -68,7 +68,9 @@ func (f Fleet) rehearse(ctx context.Context, o CheckOptions) (seen []rehearse.Fi
 			"name a throwaway database")
 	}
 	err = f.onStage(ctx, staging{inPlace: o.InPlace}, func(ctx context.Context, stage *rehearse.Stage) (err error) {
-		sharing := rehearse.Sharing{Column: f.config.TenantColumn, Wanted: o.SharedTables, OwnRole: f.config.TenantRoles}
+		sharing := rehearse.Sharing{
+			Column: f.config.TenantColumn, Wanted: o.SharedTables, OwnRole: f.config.TenantRoles,
+		}
 		seen, err = stage.Check(ctx, sharing)
 		return err
 	})

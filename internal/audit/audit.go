@@ -82,8 +82,8 @@ func (a *Auditor) judge(ctx context.Context) (*verdict, error) {
 		}
 		switch twin, exact := policy.Twin(a.Plan, gone); {
 		case stands && exact:
-			v.doubts = append(v.doubts, fmt.Errorf("%s was applied again as %s, so the tenants that had it have run it "+
-				"twice; look at their data", gone.Name, twin.Name))
+			v.doubts = append(v.doubts, fmt.Errorf("%s was applied again as %s, so the tenants that had it "+
+				"have run it twice; look at their data", gone.Name, twin.Name))
 		case stands:
 			v.standing = append(v.standing, policy.DeletedError(a.Plan, gone))
 		default:
@@ -145,7 +145,7 @@ func (v *verdict) judgeRegistered(plan *source.Plan, fleet policy.Fleet) {
 		if plan.File(source.Common, m.Version) != nil {
 			continue
 		}
-		fault := fmt.Errorf("Go migration %d is registered with goose, but left out, so new tenants would lack it; "+
+		fault := fmt.Errorf("the Go migration %d is registered with goose, but left out, so new tenants would lack it; "+
 			"set Config.RegisteredGoMigrations", m.Version)
 		wasSQL := slices.ContainsFunc(fleet.Records, func(r *registry.Applied) bool {
 			return r.Track == source.Common && r.Version == m.Version && r.Checksums[0] != source.GoChecksum

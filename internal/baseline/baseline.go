@@ -107,6 +107,7 @@ func (h hooks) run(ctx context.Context, conn *pgx.Conn) error {
 func (h hooks) onAcquire(ctx context.Context, conn *pgx.Conn) (usable bool, err error) {
 	b := Of(conn)
 	if b.rerun || h.prepare != nil {
+		b.Fresh = false // the hook may have run for a borrower that then sent nothing
 		err = b.ResetNow(ctx, conn)
 	}
 	if err == nil && b.rerun {
@@ -123,7 +124,7 @@ func (h hooks) onAcquire(ctx context.Context, conn *pgx.Conn) (usable bool, err 
 
 // ResetNow resets a connection in a round trip of its own.
 func (b *Baseline) ResetNow(ctx context.Context, conn *pgx.Conn) error {
-	if b.Fresh && !b.rerun {
+	if b.Fresh {
 		return nil
 	}
 	sql := "BEGIN;" + strings.Join(b.Reset, ";") + ";DISCARD TEMP;SELECT " + Unlock + ";" + b.Sweep + ";COMMIT"

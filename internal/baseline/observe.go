@@ -55,7 +55,8 @@ const (
 	bodiesSQL = `SELECT DISTINCT coalesce(pg_catalog.pg_get_function_sqlbody(oid), prosrc) FROM pg_catalog.pg_proc
 		WHERE proname = ANY ($1::name[]) AND oid >= 16384`
 	settingsSQL = `SELECT name, setting FROM pg_catalog.pg_settings
-		WHERE source = 'session' AND name NOT IN ('transaction_isolation', 'transaction_read_only', 'transaction_deferrable')
+		WHERE source = 'session'
+			AND name NOT IN ('transaction_isolation', 'transaction_read_only', 'transaction_deferrable')
 		UNION SELECT name, pg_catalog.current_setting(name, true) FROM pg_catalog.unnest($1::text[]) name
 		WHERE name NOT IN (SELECT name FROM pg_catalog.pg_settings) AND pg_catalog.current_setting(name, true) <> ''`
 	sessionSQL = `SELECT session_user, pg_catalog.current_setting('role'),

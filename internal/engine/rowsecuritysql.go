@@ -56,7 +56,8 @@ const (
 	liftBody = `DECLARE t regclass; BEGIN
 		FOREACH t IN ARRAY $1::oid[] LOOP
 			EXECUTE format('ALTER TABLE %s NO FORCE ROW LEVEL SECURITY', t);
-			PERFORM set_config('tenantmig.lifted', concat(current_setting('tenantmig.lifted', true), ' ', t::oid), true);
+			PERFORM set_config('tenantmig.lifted',
+				concat(current_setting('tenantmig.lifted', true), ' ', t::oid), true);
 		END LOOP; END`
 )
 

@@ -240,7 +240,7 @@ func (a Access) pairs(other Access) []pair {
 		if theirs == nil {
 			continue
 		}
-		comparable := func(g grant) bool {
+		counts := func(g grant) bool {
 			handedOver := made.handedOver || theirs.handedOver
 			switch {
 			case g.privilege == "MAINTAIN" && a.hasMaintain != other.hasMaintain:
@@ -257,8 +257,8 @@ func (a Access) pairs(other Access) []pair {
 		}
 		pairs = append(pairs, pair{
 			key: key, made: made, other: theirs,
-			onlyMade:  made.grants.minus(theirs.grants, comparable),
-			onlyOther: theirs.grants.minus(made.grants, comparable),
+			onlyMade:  made.grants.minus(theirs.grants, counts),
+			onlyOther: theirs.grants.minus(made.grants, counts),
 		})
 	}
 	slices.SortFunc(pairs, func(a, b pair) int {

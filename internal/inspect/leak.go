@@ -111,7 +111,8 @@ func (w way) holes(ctx context.Context, probe *prober) ([]Hole, error) {
 			"where no policy binds it, so ENABLE and FORCE ROW LEVEL SECURITY on it too", w.Table)}}, nil
 	case w.Unbound:
 		return []Hole{{Object: w.Via, Text: fmt.Sprintf("%s %s reads table %s where no policy binds it, "+
-			"so ENABLE and FORCE ROW LEVEL SECURITY there, or have it run as its caller", w.ViaKind, w.Via, w.Table)}}, nil
+			"so ENABLE and FORCE ROW LEVEL SECURITY there, or have it run as its caller",
+			w.ViaKind, w.Via, w.Table)}}, nil
 	}
 	var policies []policy
 	if err := json.Unmarshal([]byte(w.Policies), &policies); err != nil {

@@ -67,7 +67,8 @@ const bypassesSQL = `
 		JOIN pg_depend d ON d.classid = 'pg_rewrite'::regclass AND d.objid = w.oid
 		WHERE w.ev_class = t.oid AND d.refobjid IN (SELECT oid FROM t WHERE relrowsecurity OR relkind = 'v'))
 	UNION ALL
-	SELECT '', '', format('no table has both row-level security and the column %I; add those, with a policy, in a new file',
+	SELECT '', '', format(
+		'no table has both row-level security and the column %I; add those, with a policy, in a new file',
 		$3::text), false
 	WHERE NOT EXISTS (SELECT FROM t WHERE keyed AND relrowsecurity)`
 

@@ -147,6 +147,7 @@ func TestHooksThatCannotBeReadAreRunAgain(t *testing.T) {
 	for _, id := range []string{"a", "b", "a"} {
 		equal(t, f.value(context.WithValue(f.as(m, id), userKey{}, id), m, settings), "kept "+id)
 	}
+	f.ok(m.DB().Ping(context.WithValue(f.as(m, "a"), userKey{}, "a")))
 	equal(t, f.value(f.as(m, "b"), m, settings), "kept ")
 	var answer int
 	f.ok(m.DB().QueryRow(f.as(m, "b"), "answer").Scan(&answer))
@@ -156,7 +157,8 @@ func TestHooksThatCannotBeReadAreRunAgain(t *testing.T) {
 // A plan would have the first tenant's ID folded into it.
 func TestSharedTablesShareNoPlan(t *testing.T) {
 	f := newFleet(t)
-	m := f.open(history(1).then(`CREATE FUNCTION me() RETURNS text IMMUTABLE RETURN current_setting('app.current_tenant_id');
+	m := f.open(history(1).then(`
+CREATE FUNCTION me() RETURNS text IMMUTABLE RETURN current_setting('app.current_tenant_id');
 CREATE TABLE notes (tenant_id text NOT NULL DEFAULT current_setting('app.current_tenant_id'));
 ALTER TABLE notes ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
 CREATE POLICY own ON notes USING (tenant_id = current_setting('app.current_tenant_id'));`), poolOf(1))
@@ -303,4 +305,27 @@ func TestACancelledQueryStopsOnTheServerAndIsNotSafeToRetry(t *testing.T) {
 	f.fails(result(), context.Canceled)
 	equal(t, pgconn.SafeToRetry(result()), false)
 	f.awaitSleepers(0)
+}
+
+func TestResultsThatOutliveTheirTransactionLeaveTheNextTenantAlone(t *testing.T) {
+	f := newFleet(t)
+	m := f.open(history(1), poolOf(1))
+	f.create(m, "a", "b")
+	a, b := f.as(m, "a"), f.as(m, "b")
+	for _, first := range []string{"SELECT 1", "SELECT 1 / (v - 1) FROM applied", "SET LOCAL work_mem = '1MB'"} {
+		batch := &pgx.Batch{}
+		batch.Queue(first)
+		batch.Queue("INSERT INTO writes (token) VALUES ('a')")
+		mine := must(m.DB().Begin(a))
+		results := mine.SendBatch(a, batch)
+		_, _ = results.Exec()
+		f.fails(mine.Commit(a), nil, "conn busy")
+
+		next := must(m.DB().Begin(b))
+		rows := must(next.Query(b, "SELECT generate_series(1, 3)"))
+		f.fails(results.Close(), nil)
+		equal(t, fmt.Sprint(must(pgx.CollectRows(rows, pgx.RowTo[int]))), "[1 2 3]")
+		f.ok(next.Commit(b))
+		equal(t, f.value(a, m, "SELECT count(*) FROM writes")+f.value(b, m, "SELECT count(*) FROM writes"), "00")
+	}
 }

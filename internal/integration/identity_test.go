@@ -47,9 +47,11 @@ func TestARenumberedFileNeverRunsAgainAndRepairCarriesItOver(t *testing.T) {
 		before, after  files
 		value, history string
 	}{
-		"moved up":      {old, files{"1_n.sql": makeN, "3_cents.sql": cents}, "100", "{0,1,3}"},
-		"renamed too":   {old, files{"1_n.sql": makeN, "3_money.sql": cents}, "100", "{0,1,3}"},
-		"number reused": {old, old.without("2_cents.sql").with("2_plus.sql", plus).with("3_cents.sql", cents), "101", ""},
+		"moved up":    {old, files{"1_n.sql": makeN, "3_cents.sql": cents}, "100", "{0,1,3}"},
+		"renamed too": {old, files{"1_n.sql": makeN, "3_money.sql": cents}, "100", "{0,1,3}"},
+		"number reused": {
+			old, old.without("2_cents.sql").with("2_plus.sql", plus).with("3_cents.sql", cents), "101", "",
+		},
 		"goose fix": {
 			files{"20240101000000_n.sql": makeN, "20240102000000_cents.sql": cents},
 			files{"00001_n.sql": makeN, "00002_cents.sql": cents, "00003_plus.sql": plus}, "101", "{0,1,2,3}",

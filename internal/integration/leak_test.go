@@ -60,8 +60,8 @@ func TestAFileThatWouldShowOneTenantAnothersRowsIsRefused(t *testing.T) {
 	f.seedNotes(base)
 	const p = "CREATE POLICY p ON notes "
 	for sql, says := range map[string]string{
-		"ALTER POLICY own ON notes USING (true);":                          "policy own on table notes lets a tenant read",
-		p + "FOR SELECT USING (body <> '');":                               "policy p on table notes lets a tenant read",
+		"ALTER POLICY own ON notes USING (true);":                          "policy own on table notes lets",
+		p + "FOR SELECT USING (body <> '');":                               "p on table notes lets a tenant read",
 		p + "USING (" + ownRows + " OR n > 5);":                            "read",
 		p + "USING (tenant_id LIKE " + currentTenant + " || '%');":         "read",
 		p + "USING (" + currentTenant + " IS NOT NULL);":                   "read",
@@ -96,7 +96,8 @@ func TestSoundPoliciesAndWaivedTablesPass(t *testing.T) {
 			fmt.Sprintf(p, "a") + "USING (tenant_id IS NULL OR n > 0 AND tenant_id = me());\n" +
 			fmt.Sprintf(p, "b") + "USING (current_setting('app.admin', true) = 'on');\n" +
 			fmt.Sprintf(p, "c") + "TO pg_monitor USING (true);\n" +
-			"CREATE TABLE keys (tenant_id uuid);\nALTER TABLE keys ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;\n" +
+			"CREATE TABLE keys (tenant_id uuid);\n" +
+			"ALTER TABLE keys ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;\n" +
 			"CREATE POLICY anyone ON keys USING (true);\n" +
 			"CREATE POLICY own ON keys AS RESTRICTIVE USING (tenant_id = " + currentTenant + "::uuid);",
 		"2_board.sql": "-- +tenantmig allow no-policy everyone may read the board\n" + up +

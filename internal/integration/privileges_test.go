@@ -156,9 +156,9 @@ func (l *logbook) hook(c *tenantmig.Config) {
 	c.Logger = slog.New(slog.NewTextHandler(l, &slog.HandlerOptions{Level: slog.LevelDebug}))
 }
 
-func (f *fleet) snapshotOf(all files, options ...option) files {
+func (f *fleet) snapshotOf(all files) files {
 	f.t.Helper()
-	m := f.connect(all, options...)
+	m := f.connect(all)
 	defer m.Close()
 	text, err := m.Fleet().Snapshot(f.ctx, tenantmig.SnapshotOptions{})
 	f.ok(err)

@@ -51,8 +51,10 @@ func TestAMigrationSeesEveryRowUnderForcedPolicies(t *testing.T) {
 	const everyone = "DO $$ DECLARE t text; BEGIN FOREACH t IN ARRAY '{a,b,own}'::text[] LOOP "
 	swallow := "BEGIN " + bump + " EXCEPTION WHEN OTHERS THEN NULL; END"
 	for name, c := range map[string]struct{ file, want string }{
-		"an update":      {up + bump, "{2}{2}{2}"},
-		"no transaction": {noTx + "CREATE TEMP TABLE by AS SELECT 1 d;\nUPDATE notes SET n = n + d FROM by;", "{2}{2}{2}"},
+		"an update": {up + bump, "{2}{2}{2}"},
+		"no transaction": {
+			noTx + "CREATE TEMP TABLE by AS SELECT 1 d;\nUPDATE notes SET n = n + d FROM by;", "{2}{2}{2}",
+		},
 		"a copy of a table": {
 			up + "CREATE TEMP TABLE c AS TABLE notes;\nTRUNCATE notes;\nINSERT INTO notes TABLE c;\n" + bump,
 			"{2}{2}{2}",
@@ -61,7 +63,8 @@ func TestAMigrationSeesEveryRowUnderForcedPolicies(t *testing.T) {
 			up + bump + "ALTER TABLE notes RENAME TO x;\nUPDATE x SET n = n + 1;\nALTER TABLE x RENAME TO notes;",
 			"{3}{3}{3}",
 		},
-		"lifted by the file": {up + bump + "ALTER TABLE notes NO FORCE ROW LEVEL SECURITY;\n" + bump + forceNotes + bump,
+		"lifted by the file": {up + bump + "ALTER TABLE notes NO FORCE ROW LEVEL SECURITY;\n" + bump +
+			forceNotes + bump,
 			"{4}{4}{4}"},
 		"a savepoint":       {up + bump + "SAVEPOINT s;\n" + forceNotes + "ROLLBACK TO s;", "{2}{2}{2}"},
 		"a swallowed error": {up + block("DO $$ "+swallow+" $$"), "{2}{2}{2}"},
@@ -70,7 +73,8 @@ func TestAMigrationSeesEveryRowUnderForcedPolicies(t *testing.T) {
 			"{2}{2}{2}",
 		},
 		"a deferred trigger": {
-			up + block("CREATE FUNCTION t() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN "+bump+" RETURN NULL; END $$") +
+			up + block("CREATE FUNCTION t() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN "+bump+
+				" RETURN NULL; END $$") +
 				"CREATE TABLE x ();\nCREATE CONSTRAINT TRIGGER t AFTER INSERT ON x INITIALLY DEFERRED " +
 				"FOR EACH ROW EXECUTE FUNCTION t();\nINSERT INTO x DEFAULT VALUES;",
 			"{2}{2}{2}",
@@ -145,7 +149,8 @@ func TestAMigrationThatCannotSeeEveryRowFails(t *testing.T) {
 	}{
 		"a block that commits": {withFile(noTx + block("DO $$ BEGIN COMMIT; "+bump+"; END $$")), "every row"},
 		"a backfill after a seed": {
-			withFile(up + "SET LOCAL app.current_tenant_id = 'a';\nINSERT INTO notes (body) VALUES ('');\n" + bump + ";"),
+			withFile(up + "SET LOCAL app.current_tenant_id = 'a';\nINSERT INTO notes (body) VALUES ('');\n" +
+				bump + ";"),
 			"every row",
 		},
 		"a tenant chosen in hiding":  {withFile(up + hiddenLoop), "row_security = on"},
@@ -176,7 +181,8 @@ func TestANewTenantIsBuiltByFilesThatThePoliciesHideNothingFrom(t *testing.T) {
 	m := f.open(files{
 		"1_notes.sql":   up + safeNotes,
 		"2_batches.sql": noTx + block("DO $$ BEGIN "+bump+" COMMIT; END $$"),
-		"3_seed.sql":    up + "SET LOCAL app.current_tenant_id = 'own';\nINSERT INTO notes (body) VALUES ('');\n" + bump,
+		"3_seed.sql": up +
+			"SET LOCAL app.current_tenant_id = 'own';\nINSERT INTO notes (body) VALUES ('');\n" + bump,
 	})
 	f.create(m, "own")
 	equal(t, f.value(f.as(m, "own"), m, "SELECT n::text FROM notes"), "2")

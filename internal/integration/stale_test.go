@@ -142,7 +142,8 @@ func TestAStatementThatWaitsForAMigrationHasItsNewTypes(t *testing.T) {
 		f.ok(send(ctx, m.DB(), addEvent, noon, []byte("hi")))
 		migration := f.Begin("SET LOCAL search_path = " + f.schema(name) + "; DELETE FROM e;" + newEvents)
 		result := background(t, func() error { return send(ctx, m.DB(), addEvent, noon, []byte("hi")) })
-		f.Await("SELECT count(*) = 1 FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'relation'")
+		f.Await("SELECT count(*) = 1 FROM pg_stat_activity " +
+			"WHERE datname = current_database() AND wait_event = 'relation'")
 		f.ok(migration.Commit(ctx))
 		f.ok(result())
 		equal(t, f.takeEvent(ctx, m), `07:00 \x6869`)
@@ -152,8 +153,8 @@ func TestAStatementThatWaitsForAMigrationHasItsNewTypes(t *testing.T) {
 func TestStatementsArePreparedOnceAndNotForATenantsSuccessor(t *testing.T) {
 	f := newFleet(t)
 	m := f.open(history(1), poolOf(1))
-	const plans = "SELECT max(generic_plans + custom_plans) FROM pg_prepared_statements WHERE statement LIKE '%applied WHERE%'" +
-		" AND statement NOT LIKE '%pg_prepared%'"
+	const plans = "SELECT max(generic_plans + custom_plans) FROM pg_prepared_statements " +
+		"WHERE statement LIKE '%applied WHERE%' AND statement NOT LIKE '%pg_prepared%'"
 	for _, times := range []int{3, 9} {
 		f.create(m, "a")
 		ctx := f.as(m, "a")
@@ -179,7 +180,8 @@ func TestABackendHoldsOnlyItsShareOfTenantsAndPlans(t *testing.T) {
 		seen := map[string]bool{}
 		for range 3 {
 			for _, id := range ids {
-				seen[f.value(f.as(m, id), m, "SELECT max(pg_backend_pid()) FROM applied, (SELECT count(*) FROM w1, w2) w")] = true
+				const pid = "SELECT max(pg_backend_pid()) FROM applied, (SELECT count(*) FROM w1, w2) w"
+				seen[f.value(f.as(m, id), m, pid)] = true
 			}
 		}
 		return len(seen)

@@ -45,10 +45,13 @@ func TestAnOldPrimaryThatIsLeftUpIsNotBelieved(t *testing.T) {
 
 func TestATenantThatFailedForWantOfItsSchemaIsServedOnceThatIsBack(t *testing.T) {
 	f := newFleet(t)
-	schema := f.signUp(f.open(history(1)), "acme", homeSchema, "acme").Schema
+	first := f.open(history(1))
+	schema := f.signUp(first, "acme", homeSchema, "acme").Schema
+	f.ok(first.Close())
 	f.Exec("ALTER SCHEMA " + schema + " RENAME TO aside")
 	m := f.open(history(2))
 	equal(t, get(m, "acme"), "503 tenant_migration_failed")
+	f.ok(m.Close()) // or a check that is under way could mark the server as checked again
 	f.Exec("ALTER SCHEMA aside RENAME TO " + schema)
 	f.Exec("UPDATE global.tenant_server SET checked = ''") // as a restart of its server would
 	f.awaitTokens(f.open(history(2)), "acme", "acme")

@@ -40,7 +40,8 @@ type (
 )
 
 var columnSamples = []string{
-	"true", "NULL::bool", "NULL::timestamptz", "NULL::int[]", "7::int2", "-7", "9007199254740993", "26::oid", "'5'::xid",
+	"true", "NULL::bool", "NULL::timestamptz", "NULL::int[]", "7::int2", "-7", "9007199254740993",
+	"26::oid", "'5'::xid",
 	"0.1::float8 + 0.2", "1e15::float8", "123456789012345::float8", "1e-5::float8", "'-inf'::float8", "'NaN'::float8",
 	"1.2345678::float4", "1234567::float4", "1.50::numeric(5, 2)", "1e30", "0.000", "'NaN'::numeric", "1.5::money",
 	"extract(epoch FROM timestamptz '2024-01-01 00:00+00')",
@@ -48,7 +49,8 @@ var columnSamples = []string{
 	"date '2024-02-03'", "date '0044-03-15 BC'", "date 'infinity'", "time '23:59:59.5'", "timetz '01:02:03+04'",
 	"timestamp(3) '2024-02-03 04:05:06.7'", "timestamp '1969-12-31 23:59:59.25'", "timestamp '-infinity'",
 	"timestamptz '2024-07-03 04:05:06.789+05'", "timestamptz '1890-01-01 00:00+00'",
-	"interval '1 year 2 mons -3 days +04:05:06.5'", "interval '-1 day +2 hours'", "interval '0'", "interval(2) '100 hours'",
+	"interval '1 year 2 mons -3 days +04:05:06.5'", "interval '-1 day +2 hours'",
+	"interval '0'", "interval(2) '100 hours'",
 	"uuid '9b2f6c1e-4a57-4d0b-8f3a-2c6e1d7b9a40'", `'{"N":  1}'::json`, `'{"N": 1, "S": "x"}'::jsonb`, "'<a/>'::xml",
 	"inet '10.0.0.1'", "inet '10.0.0.1/8'", "cidr '10.0.0.0/8'", "inet '::1'", "macaddr '08:00:2b:01:02:03'",
 	"B'101'", "B'101'::varbit(5)", "point '(1.5,2)'", "box '(0,0),(1,1)'", "circle '<(0,0),2>'", "'(1,2)'::tid",
@@ -254,7 +256,8 @@ func TestATenantsOwnTypesNeedNoSetUp(t *testing.T) {
 		}
 		rows, _ := m.DB().Query(ctx, "SELECT * FROM people")
 		one := person{[]mood{"ok", "so so"}, &home, []address{home}}
-		if got := must(pgx.CollectRows(rows, pgx.RowToStructByPos[person])); !reflect.DeepEqual(got, []person{one, one, one, {}}) {
+		got := must(pgx.CollectRows(rows, pgx.RowToStructByPos[person]))
+		if !reflect.DeepEqual(got, []person{one, one, one, {}}) {
 			t.Errorf("%s has %v", id, got)
 		}
 	}

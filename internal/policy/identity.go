@@ -126,7 +126,8 @@ func (id *Identity) movedTo(
 		}
 		// Two files may have one text. If both were applied, it matters only to a schema that has just the old one.
 		wouldRerun := func(set source.Set) bool { return set.Has(r.Track, r.Version) && !set.Has(f.Track, f.Version) }
-		if own := recordOf[f]; own != nil && (own.Version != f.Version || !slices.ContainsFunc(fleet.Sets, wouldRerun)) {
+		own := recordOf[f]
+		if own != nil && (own.Version != f.Version || !slices.ContainsFunc(fleet.Sets, wouldRerun)) {
 			continue
 		}
 		if source.Words(f.RecordedName()) == source.Words(r.Name) {

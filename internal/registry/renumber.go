@@ -68,7 +68,8 @@ func (r *Registry) Renumber(ctx context.Context, n Renumbering, controls int64) 
 	return r.inTx(ctx, func(tx pgx.Tx) error {
 		changed, err := r.exec(ctx, tx, `UPDATE @.tenant_control SET version = version + 1,
 				renumberings = renumberings || jsonb_build_object('id', $1::text, 'at', now(), 'changes', $2::jsonb)
-			WHERE version = $3 RETURNING pg_notify($4, '`+ControlsChanged+`'), set_config('synchronous_commit', 'on', true)`,
+			WHERE version = $3 RETURNING pg_notify($4, '`+ControlsChanged+`'),
+				set_config('synchronous_commit', 'on', true)`,
 			n.ID, n.Changes, controls, r.channel)
 		if err != nil {
 			return err
@@ -95,7 +96,8 @@ func (r *Registry) Renumber(ctx context.Context, n Renumbering, controls int64) 
 func (r *Registry) renumberRecords(ctx context.Context, tx pgx.Tx, changes []VersionChange) error {
 	const each = `jsonb_to_recordset($1::jsonb) c (track text, "from" bigint, "to" bigint)`
 	for _, sql := range []string{
-		`UPDATE @.tenant_migration m SET version = -c.to FROM ` + each + ` WHERE m.track = c.track AND version = c.from`,
+		`UPDATE @.tenant_migration m SET version = -c.to FROM ` + each + `
+			WHERE m.track = c.track AND version = c.from`,
 		`DELETE FROM @.tenant_migration m USING ` + each + ` WHERE m.track = c.track AND version = c.to`,
 		`UPDATE @.tenant_migration m SET version = c.to FROM ` + each + ` WHERE m.track = c.track AND version = -c.to`,
 	} {

@@ -48,7 +48,8 @@ func (c *checker) policies(ctx context.Context, sharing Sharing) error {
 // blame returns the last file that names a hole's cause, or else the last of all.
 func (c *checker) blame(hole inspect.Hole) *source.File {
 	names := func(statement string) bool {
-		return sqltext.Mentions(statement, hole.Object) && (hole.Policy == "" || sqltext.Mentions(statement, hole.Policy))
+		return sqltext.Mentions(statement, hole.Object) &&
+			(hole.Policy == "" || sqltext.Mentions(statement, hole.Policy))
 	}
 	for _, f := range slices.Backward(c.done) {
 		if slices.ContainsFunc(f.Up.Statements, names) {

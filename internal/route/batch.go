@@ -63,7 +63,7 @@ func (b *batchResults) sendInNewTransaction(ctx context.Context, l *lease, batch
 	return b.send(ctx, l, batch)
 }
 
-func (b *batchResults) send(ctx context.Context, l *lease, batch *pgx.Batch) error {
+func (b *batchResults) send(ctx context.Context, l *lease, batch *pgx.Batch) (err error) {
 	b.lease, b.ctx, b.calls = l, b.trace.start(ctx, l, batch), make([]*call, len(b.queries))
 	for i, query := range b.queries {
 		c, err := l.newCall(b.ctx, query.SQL, query.Arguments)
@@ -78,11 +78,12 @@ func (b *batchResults) send(ctx context.Context, l *lease, batch *pgx.Batch) err
 	b.commits = b.stepwise && !l.inTransaction()
 	switch {
 	case b.commits:
-		return l.begin(b.ctx, "BEGIN")
-	case b.stepwise || len(b.calls) == 0:
-		return nil
+		err = l.begin(b.ctx, "BEGIN")
+	case !b.stepwise && len(b.calls) > 0:
+		err = l.send(b.ctx, b.calls...)
 	}
-	return l.send(b.ctx, b.calls...)
+	l.inBatch = err == nil
+	return err
 }
 
 func (b *batchResults) Query() (pgx.Rows, error) {
@@ -92,6 +93,9 @@ func (b *batchResults) Query() (pgx.Rows, error) {
 		return failedRows(b.err)
 	case b.closed:
 		return failedRows(errors.New("batch already closed"))
+	case b.lease.ended:
+		b.err = pgx.ErrTxClosed
+		return failedRows(b.err)
 	case b.next == len(b.calls):
 		return failedRows(errors.New("no more results in batch"))
 	}
@@ -146,7 +150,7 @@ func (b *batchResults) Close() (err error) {
 	}
 	// A callback may panic.
 	defer func() {
-		b.closed = true
+		b.closed, b.lease.inBatch = true, false
 		b.trace.end(b.err)
 		b.err = b.finish(b.err)
 		err = b.err
@@ -173,7 +177,7 @@ func (b *batchResults) Close() (err error) {
 // runRest ends a stepwise batch as any other ends: a callback's error stops no statement, and no commit.
 func (b *batchResults) runRest() {
 	l := b.lease
-	if b.unsent {
+	if b.unsent || l.ended {
 		return
 	}
 	var err error

@@ -82,7 +82,8 @@ func (l *lease) copyInto(
 	}
 	tracer, traced := l.backend.tracer.(pgx.CopyFromTracer)
 	if traced {
-		ctx = tracer.TraceCopyFromStart(ctx, l.conn.Conn, pgx.TraceCopyFromStartData{TableName: table, ColumnNames: columns})
+		data := pgx.TraceCopyFromStartData{TableName: table, ColumnNames: columns}
+		ctx = tracer.TraceCopyFromStart(ctx, l.conn.Conn, data)
 	}
 	reader, writer := io.Pipe()
 	written := make(chan struct{})

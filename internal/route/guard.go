@@ -51,7 +51,8 @@ func (c *call) allIntegers() bool {
 
 const (
 	// tablesSQL finds which of the names $2 in the schemas $1 are tables. It gives each one's OID, its name as
-	// sameNamesSQL prints it, whether it is in schema $3, and its types. It is planned on nearly each use, so it is flat.
+	// sameNamesSQL prints it, whether it is in schema $3, and its types.
+	// It is planned on nearly each use, so it is flat.
 	tablesSQL = `
 		SELECT t::oid, t::text, i.schema = pg_catalog.quote_ident($3),
 			ARRAY(SELECT atttypid FROM pg_catalog.pg_attribute WHERE attrelid = t AND attnum > 0)::text

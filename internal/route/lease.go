@@ -59,6 +59,8 @@ type lease struct {
 	implicit bool
 	// altered is set once the transaction may have made or changed a table. From then on it prepares nothing.
 	altered bool
+	// inBatch is set while a batch's results are open.
+	inBatch bool
 	// grew is set if the backend's memory may have.
 	grew bool
 	// usedUnnamed is set if the unnamed statement is no longer the one that was last described.
@@ -94,6 +96,9 @@ func (r *Router) lease(ctx context.Context, target Target) (*lease, error) {
 	}
 	return l, nil
 }
+
+// busy reports whether the caller has results open.
+func (l *lease) busy() bool { return l.inBatch || l.backend.wire.Busy() }
 
 func (l *lease) inTransaction() bool { return l.conn.PgConn().TxStatus() != 'I' }
 

@@ -36,7 +36,8 @@ func canaryBytes(columns int) int     { return 5<<10 + 620*columns }
 type memory struct {
 	plans, catalog int
 	schemas        map[string]*schemaMemory
-	// passedOver holds the hashes of the statements that were not prepared, for want of room. It is nil while there is room.
+	// passedOver holds the hashes of the statements that were not prepared, for want of room.
+	// It is nil while there is room.
 	passedOver map[uint64]bool
 }
 

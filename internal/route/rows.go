@@ -16,7 +16,7 @@ import (
 
 // rows is the result of one call.
 type rows struct {
-	conn   *pgx.Conn
+	lease  *lease
 	wire   *wire.Conn
 	types  *codec.Types
 	fields []pgconn.FieldDescription
@@ -38,7 +38,7 @@ type scanPlan struct {
 
 func (l *lease) rowsOf(c *call) *rows {
 	b := l.backend
-	r := &rows{conn: l.conn.Conn, wire: b.wire, types: b.types, fields: c.fields}
+	r := &rows{lease: l, wire: b.wire, types: b.types, fields: c.fields}
 	if c.statement != nil {
 		r.types = c.statement.types
 	}
@@ -52,7 +52,7 @@ func failedRows(err error) (pgx.Rows, error) {
 	return rows, err
 }
 
-func (r *rows) Conn() *pgx.Conn                              { return r.conn }
+func (r *rows) Conn() *pgx.Conn                              { return r.lease.conn.Conn }
 func (r *rows) TypeMap() *pgtype.Map                         { return r.types.Plain }
 func (r *rows) FieldDescriptions() []pgconn.FieldDescription { return r.fields }
 func (r *rows) CommandTag() pgconn.CommandTag                { return r.tag }
@@ -68,6 +68,9 @@ func (r *rows) Next() bool {
 }
 
 func (r *rows) read() (more bool) {
+	if r.lease.ended && !r.drained {
+		r.drained, r.err = true, cmp.Or(r.err, pgx.ErrTxClosed)
+	}
 	if r.drained {
 		return false
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/tenantmig/tenantmig/internal/sqlstate"
@@ -204,6 +205,9 @@ func (l *lease) queueClosing() {
 
 // complete reads what is left of a round trip that send began.
 func (l *lease) complete() error {
+	if l.ended {
+		return pgx.ErrTxClosed // the connection may be another tenant's by now
+	}
 	l.readSamples()
 	return l.backend.finish()
 }

@@ -76,7 +76,7 @@ func (t *tx) usable(ctx context.Context) error {
 		return fmt.Errorf("tenantmig: a transaction of tenant %q was used with the context of tenant %q",
 			l.target.ID, id)
 	}
-	if l.backend.wire.Busy() {
+	if l.busy() {
 		return wire.ErrBusy
 	}
 	if !l.inTransaction() {
@@ -87,7 +87,7 @@ func (t *tx) usable(ctx context.Context) error {
 
 // control runs a command that ends a transaction or concerns a savepoint.
 func (t *tx) control(ctx context.Context, sql string) (pgconn.CommandTag, error) {
-	if t.lease.backend.wire.Busy() {
+	if t.lease.busy() {
 		return pgconn.CommandTag{}, wire.ErrBusy
 	}
 	return t.lease.conn.Exec(ctx, sql)
@@ -218,7 +218,7 @@ func (t *tx) Conn() *pgx.Conn {
 func (t *tx) LargeObjects() pgx.LargeObjects {
 	const nothing = "-- large objects"
 	l, ctx := t.lease, context.Background()
-	if l.twin == nil && !l.ended && !l.backend.wire.Busy() {
+	if l.twin == nil && !l.ended && !l.busy() {
 		l.twin, _ = l.conn.BeginTx(ctx, pgx.TxOptions{BeginQuery: nothing, CommitQuery: nothing})
 	}
 	if l.twin != nil {

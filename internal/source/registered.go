@@ -47,7 +47,8 @@ func registeredFuncs(listed []*goose.Migration) ([]*goose.Migration, error) {
 			continue
 		}
 		return slices.DeleteFunc(all, func(m *goose.Migration) bool {
-			return slices.ContainsFunc(listed, func(l *goose.Migration) bool { return l != nil && l.Version == m.Version })
+			isSame := func(l *goose.Migration) bool { return l != nil && l.Version == m.Version }
+			return slices.ContainsFunc(listed, isSame)
 		}), nil
 	}
 	return nil, errors.New("goose does not hand out its registered migrations with the file system " +

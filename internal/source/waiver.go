@@ -28,7 +28,10 @@ func narrowWaivers(files []*File) {
 
 func (f *File) creates(object string) bool {
 	names := func(statement string) bool { return sqltext.Mentions(statement, object) }
-	return slices.ContainsFunc(f.Up.Statements, names) && slices.ContainsFunc(f.commands(), func(c sqltext.Command) bool {
+	if !slices.ContainsFunc(f.Up.Statements, names) {
+		return false
+	}
+	return slices.ContainsFunc(f.commands(), func(c sqltext.Command) bool {
 		name, _ := subject(c)
 		return strings.EqualFold(name, object) && !c.Has("POLICY")
 	})

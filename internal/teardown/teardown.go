@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
@@ -232,7 +233,7 @@ func (d *Deleter) dropSchema(ctx context.Context, session *engine.Session, row *
 	if err := transfer.Fence(ctx, session, row.Schema, fenced, noPatience); err != nil {
 		return err
 	}
-	all := append(sides, fenced)
+	all := append(slices.Clone(sides), fenced)
 	if err := schema.CheckDependents(ctx, session, all...); err != nil {
 		return err
 	}
