@@ -24,14 +24,17 @@ const (
 	// A connection's load is its backend's memory, as a share of the limit.
 	// Up to light it takes any schema, and from full it turns away those that are not its own.
 	light, full = 0.3, 0.8
-	// patience is how long a guest waits for a connection that knows it, while full ones are idle.
-	patience = 5 * time.Millisecond
+	// While other connections are idle, a guest waits for one that knows it for as long as a few usual loans take.
+	patientLoans             = 8
+	minPatience, maxPatience = 5 * time.Millisecond, 100 * time.Millisecond
 )
 
 // seat's fields are guarded by its seating's mutex.
 type seat struct {
 	number int
 	taken  bool
+	// since is when its loan began.
+	since time.Time
 	// conn is nil while the seat has no open connection.
 	conn    *pgx.Conn
 	schemas map[string]bool
@@ -54,6 +57,8 @@ type seating struct {
 	mu      sync.Mutex
 	seats   []*seat
 	waiters []*waiter
+	// usualLoan is a moving average.
+	usualLoan time.Duration
 	// spread is set once a connection has been full.
 	spread bool
 	// refused is when a connection last failed to open.
@@ -62,7 +67,7 @@ type seating struct {
 
 type waiter struct {
 	guest Guest
-	since time.Time
+	until time.Time
 	given chan *seat
 }
 
@@ -127,12 +132,13 @@ func (g *seating) configOf(number int) *pgxpool.Config {
 // take waits for a seat.
 func (g *seating) take(ctx context.Context, guest Guest) (*seat, error) {
 	g.mu.Lock()
-	if chosen := g.choose(guest, 0); chosen != nil {
+	if chosen := g.choose(guest, minPatience); chosen != nil {
 		chosen.taken = true
 		g.mu.Unlock()
 		return chosen, nil
 	}
-	w := &waiter{guest: guest, since: time.Now(), given: make(chan *seat, 1)}
+	patience := min(max(patientLoans*g.usualLoan, minPatience), maxPatience)
+	w := &waiter{guest: guest, until: time.Now().Add(patience), given: make(chan *seat, 1)}
 	g.waiters = append(g.waiters, w)
 	g.mu.Unlock()
 
@@ -156,8 +162,8 @@ func (g *seating) take(ctx context.Context, guest Guest) (*seat, error) {
 	}
 }
 
-// choose returns the best free seat for a guest, or nil if it should wait.
-func (g *seating) choose(guest Guest, waited time.Duration) *seat {
+// choose returns the best free seat for a guest, or nil if it should wait, which it may for patience more.
+func (g *seating) choose(guest Guest, patience time.Duration) *seat {
 	var known, lightest, unopened *seat
 	knownWhereTaken := false
 	home := g.homeOf(guest.Schema)
@@ -192,7 +198,7 @@ func (g *seating) choose(guest Guest, waited time.Duration) *seat {
 		return lightest
 	case unopened != nil && (lightest == nil || g.mayOpenSpare()):
 		return unopened
-	case (knownWhereTaken || wantsHome) && waited < patience:
+	case (knownWhereTaken || wantsHome) && patience > 0:
 		return nil
 	}
 	return lightest
@@ -213,11 +219,15 @@ func (g *seating) give(freed *seat) {
 	defer g.mu.Unlock()
 	if freed != nil {
 		freed.taken = false
+		if !freed.since.IsZero() {
+			g.usualLoan += (min(time.Since(freed.since), maxPatience) - g.usualLoan) / 64
+			freed.since = time.Time{}
+		}
 	}
 	isFree := func(s *seat) bool { return !s.taken }
 	for i := 0; i < len(g.waiters) && slices.ContainsFunc(g.seats, isFree); {
 		w := g.waiters[i]
-		chosen := g.choose(w.guest, time.Since(w.since))
+		chosen := g.choose(w.guest, time.Until(w.until))
 		if chosen == nil {
 			i++
 			continue
@@ -245,7 +255,7 @@ func (g *seating) settle(s *seat, conn *pgx.Conn, guest Guest) {
 		s.conn, s.schemas, s.load = conn, map[string]bool{}, 0
 	}
 	s.schemas[guest.Schema] = true
-	s.tenant = guest.Tenant
+	s.tenant, s.since = guest.Tenant, time.Now()
 }
 
 // grew notes a seat's new load. If that is too much, the schema that added to it goes home next time.
