@@ -24,10 +24,16 @@ type Baseline struct {
 	Sweep, Strays string
 	// Named holds the text of the statements that a hook prepared, by name.
 	Named map[string]string
+	// Role is the connection's own, as a literal.
+	Role string
 	// SeesLocks is set if the role may read pg_locks.
 	SeesLocks bool
 	// Fresh is set while nobody has used the connection since it was reset.
 	Fresh bool
+
+	// RerunPooled, if set, takes the place of Reset behind a pooler, as the hooks did something that it cannot restore.
+	// It resets a backend and runs them again, in a transaction that its caller must commit.
+	RerunPooled func(context.Context) error
 
 	// rerun is set if the hooks did something that Reset cannot restore.
 	rerun bool
@@ -127,10 +133,13 @@ func (b *Baseline) ResetNow(ctx context.Context, conn *pgx.Conn) error {
 	if b.Fresh {
 		return nil
 	}
-	sql := "BEGIN;" + strings.Join(b.Reset, ";") + ";DISCARD TEMP;SELECT " + Unlock + ";" + b.Sweep + ";COMMIT"
-	err := conn.PgConn().Exec(ctx, sql).Close()
+	err := conn.PgConn().Exec(ctx, b.script()).Close()
 	b.Fresh = err == nil
 	return err
+}
+
+func (b *Baseline) script() string {
+	return "BEGIN;" + strings.Join(b.Reset, ";") + ";DISCARD TEMP;SELECT " + Unlock + ";" + b.Sweep + ";COMMIT"
 }
 
 // trackedByPooler are the settings that PgBouncer keeps for each client. It takes a reset for the client's wish.
@@ -169,22 +178,32 @@ func InstallPooled(config *pgxpool.Config) {
 		if err != nil {
 			return err
 		}
-		seen.opaque = false // a hook that ran again would land on another backend
+		seen.keepsMore = false // what a backend has there may be any client's
 		if sameBackend {
 			err = pg.Exec(ctx, "COMMIT").Close()
 		} else {
 			seen.keepMentioned(begin + trace)
 		}
-		pg.CustomData()[baselineKey] = seen.baseline()
+		b := seen.baseline()
+		if seen.hidesNames && sameBackend {
+			b.RerunPooled = func(ctx context.Context) error {
+				if err := pg.Exec(ctx, b.script()+";BEGIN").Close(); err != nil {
+					return err
+				}
+				return h.run(ctx, conn)
+			}
+		}
+		pg.CustomData()[baselineKey] = b
 		return err
 	}
 }
 
 // baseline writes the statements that restore what was seen.
 func (s *state) baseline() *Baseline {
-	b := &Baseline{Named: s.named, SeesLocks: s.seesLocks, rerun: s.opaque}
+	b := &Baseline{Named: s.named, SeesLocks: s.seesLocks, rerun: s.hidesNames || s.keepsMore}
+	b.Role = sqltext.Literal(s.role)
 	kept := s.prepared
-	if s.opaque {
+	if b.rerun {
 		kept = nil
 	}
 	b.Reset = []string{"RESET ALL", "CLOSE ALL", "UNLISTEN *", "DISCARD SEQUENCES"}
@@ -203,7 +222,7 @@ func (s *state) baseline() *Baseline {
 		b.Reset = append(b.Reset, "SET ROLE NONE", "SELECT "+strings.Join(calls, ", "))
 	}
 	becomeUser(s.sessionUser)
-	b.Reset = append(b.Reset, "SET ROLE "+sqltext.Literal(s.role))
+	b.Reset = append(b.Reset, "SET ROLE "+b.Role)
 	strays := "SELECT name FROM pg_catalog.pg_prepared_statements WHERE from_sql AND name <> ALL (" +
 		sqltext.Literal(sqltext.Array(kept)) + ")"
 	b.Strays = "EXISTS (" + strays + ")"

@@ -26,8 +26,8 @@ type state struct {
 	named    map[string]string
 
 	mayImpersonate, seesLocks bool
-	// opaque is set if there is more, or may be.
-	opaque bool
+	// hidesNames is set if there may be more settings, and keepsMore if there are such things as locks.
+	hidesNames, keepsMore bool
 }
 
 func startTrace(conn *pgconn.PgConn) {
@@ -89,7 +89,8 @@ func observe(ctx context.Context, on *pgx.Conn, trace string) (*state, error) {
 	session := results[1].Rows[0]
 	s.sessionUser, s.role = string(session[0]), string(session[1])
 	s.mayImpersonate, s.seesLocks = isTrue(session[2]), isTrue(session[3])
-	s.opaque = isTrue(session[4]) || hidesNames(text) || strings.Contains(strings.ToLower(text), "advisory_lock")
+	s.hidesNames = hidesNames(text)
+	s.keepsMore = isTrue(session[4]) || strings.Contains(strings.ToLower(text), "advisory_lock")
 	for _, row := range results[2].Rows {
 		if name := string(row[0]); isTrue(row[2]) {
 			s.prepared = append(s.prepared, name)

@@ -329,3 +329,53 @@ func TestResultsThatOutliveTheirTransactionLeaveTheNextTenantAlone(t *testing.T)
 		equal(t, f.value(a, m, "SELECT count(*) FROM writes")+f.value(b, m, "SELECT count(*) FROM writes"), "00")
 	}
 }
+
+func TestSettingsThatAHookNamesAtRunTimeAreKept(t *testing.T) {
+	bothWays(t, func(f *fleet, way option) {
+		m := f.open(history(1), way, withPool(func(p *pgxpool.Config) {
+			p.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error {
+				return second(conn.Exec(ctx, "SELECT set_config('app' || '.region', 'eu', false)"))
+			}
+		}))
+		f.create(m, "a", "b")
+		for _, id := range []string{"a", "b", "a"} {
+			ctx := f.as(m, id)
+			equal(f.t, f.value(ctx, m, "SELECT current_setting('app.region') || v FROM applied"), "eu1")
+			f.ok(pgx.BeginFunc(ctx, m.DB(), func(tx pgx.Tx) error {
+				return second(tx.Exec(ctx, "SELECT set_config('app.region', 'us', false)"))
+			}))
+		}
+	})
+}
+
+func TestAHookMayDiscardEverything(t *testing.T) {
+	f := newFleet(t)
+	m := f.open(history(1), poolOf(3), withPool(func(p *pgxpool.Config) {
+		p.AfterRelease = func(conn *pgx.Conn) bool {
+			// The registry's connections use pgx's own cache, which does not survive this on any pool.
+			isOurs := strings.HasPrefix(conn.PgConn().ParameterStatus("application_name"), "tenantmig")
+			return isOurs || second(conn.Exec(f.ctx, "DISCARD ALL")) == nil
+		}
+	}))
+	f.create(m, "a")
+	ctx := f.as(m, "a")
+	f.ok(each(tenants(30), 3, func(string) error { return second(m.DB().Exec(ctx, "SELECT pg_sleep($1)", 0.01)) }))
+}
+
+func TestATransactionMayChooseItsIsolationAndLockBeforeItsSnapshot(t *testing.T) {
+	bothWays(t, func(f *fleet, way option) {
+		m := f.open(history(1), way)
+		f.create(m, "a")
+		ctx := f.as(m, "a")
+		tx := must(m.DB().Begin(ctx))
+		defer tx.Rollback(ctx)
+		f.in("a", "INSERT INTO @.applied VALUES (2)")
+		f.ok(second(tx.Exec(ctx, "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")))
+		f.in("a", "INSERT INTO @.applied VALUES (3)")
+		f.ok(second(tx.Exec(ctx, "LOCK applied IN SHARE MODE")))
+		var seen string
+		f.ok(tx.QueryRow(ctx, "SELECT current_setting('transaction_isolation') || max(v) FROM applied").Scan(&seen))
+		equal(f.t, seen, "repeatable read3")
+		f.fails(second(tx.Exec(ctx, "SET TRANSACTION ISOLATION LEVEL SERIALIZABLE")), nil, "25001")
+	})
+}

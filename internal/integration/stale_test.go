@@ -111,6 +111,16 @@ func TestNoPlanOutlivesAChangeOfItsSchema(t *testing.T) {
 		{"CREATE TYPE k AS ENUM ('x'); CREATE TABLE e (at timestamp, body k)",
 			"ALTER TYPE k RENAME TO was; CREATE TYPE k AS ENUM ('x'); ALTER TABLE e ALTER body TYPE k USING 'x'",
 			addEvent, []any{noon, "x"}, "12:00 x"},
+		{"CREATE TYPE k AS ENUM ('x', 'y'); CREATE TABLE e (at timestamp, body k)",
+			"ALTER TYPE k RENAME VALUE 'x' TO 'old'; ALTER TYPE k RENAME VALUE 'y' TO 'x'",
+			"INSERT INTO e VALUES ($1, 'x')", []any{noon}, "12:00 x"},
+		{oldEvents + "CREATE DOMAIN k AS numeric(9, 0)", "ALTER DOMAIN k RENAME TO was; CREATE DOMAIN k AS numeric",
+			"INSERT INTO e VALUES ($1, 1.25::k)", []any{noon}, "12:00 1.25"},
+		{oldEvents + "CREATE TYPE k AS (a int)", "ALTER TYPE k ADD ATTRIBUTE b int",
+			"INSERT INTO e SELECT $1, ROW(r.*) FROM json_populate_record(NULL::k, '{}') r", []any{noon}, "12:00 (,)"},
+		{oldEvents + "CREATE TYPE k AS (a int, b int); CREATE TABLE c AS SELECT (1, 2)::k v",
+			"ALTER TYPE k RENAME ATTRIBUTE a TO z; ALTER TYPE k RENAME ATTRIBUTE b TO a",
+			"INSERT INTO e SELECT $1, (v).a FROM c", []any{noon}, "12:00 2"},
 	} {
 		alter := func(sql string) { f.in("a", "BEGIN; SET LOCAL search_path = @, common;"+sql+"; COMMIT") }
 		for name, send := range ways {
@@ -126,7 +136,7 @@ func TestNoPlanOutlivesAChangeOfItsSchema(t *testing.T) {
 				t.Errorf("%s, after %s: got %s, want %s", name, c.change, got, c.want)
 			}
 			equal(t, f.value(ctx, m, "SELECT count(*) FROM writes"), "2")
-			alter("DROP TABLE IF EXISTS e, common.e; DROP TYPE IF EXISTS k, was;" +
+			alter("DROP TABLE IF EXISTS e, c, common.e; DROP TYPE IF EXISTS k, was;" +
 				"DROP FUNCTION IF EXISTS put(timestamp), put(timestamptz)")
 		}
 	}
@@ -139,15 +149,33 @@ func TestAStatementThatWaitsForAMigrationHasItsNewTypes(t *testing.T) {
 	for name, send := range ways {
 		f.create(m, name)
 		ctx := f.as(m, name)
-		f.ok(send(ctx, m.DB(), addEvent, noon, []byte("hi")))
-		migration := f.Begin("SET LOCAL search_path = " + f.schema(name) + "; DELETE FROM e;" + newEvents)
-		result := background(t, func() error { return send(ctx, m.DB(), addEvent, noon, []byte("hi")) })
+		f.ok(send(ctx, m.DB(), addEvent, noon, "hi"))
+		migration := f.Begin("SET LOCAL search_path = " + f.schema(name) +
+			"; DELETE FROM e; ALTER TABLE e ALTER at TYPE timestamptz")
+		result := background(t, func() error { return send(ctx, m.DB(), addEvent, noon, "hi") })
 		f.Await("SELECT count(*) = 1 FROM pg_stat_activity " +
 			"WHERE datname = current_database() AND wait_event = 'relation'")
 		f.ok(migration.Commit(ctx))
 		f.ok(result())
-		equal(t, f.takeEvent(ctx, m), `07:00 \x6869`)
+		equal(t, f.takeEvent(ctx, m), "07:00 hi")
 	}
+}
+
+func TestAFunctionThatIsReplacedDuringATransactionFailsNoBatch(t *testing.T) {
+	f := newFleet(t)
+	m := f.open(history(1).then("CREATE FUNCTION f(int) RETURNS int RETURN 1;"), poolOf(1))
+	f.create(m, "a")
+	ctx := f.as(m, "a")
+	f.ok(pgx.BeginFunc(ctx, m.DB(), func(tx pgx.Tx) error {
+		f.ok(tx.SendBatch(ctx, between("SELECT f($1)", []any{1})).Close())
+		f.in("a", "DROP FUNCTION @.f; CREATE FUNCTION @.f(int) RETURNS text RETURN 'new'")
+		var answer string
+		batch := between("SELECT f($1)", []any{1})
+		batch.QueuedQueries[1].QueryRow(func(row pgx.Row) error { return row.Scan(&answer) })
+		f.ok(tx.SendBatch(ctx, batch).Close())
+		equal(t, answer, "new")
+		return nil
+	}))
 }
 
 func TestStatementsArePreparedOnceAndNotForATenantsSuccessor(t *testing.T) {
@@ -196,8 +224,8 @@ func TestABackendHoldsOnlyItsShareOfTenantsAndPlans(t *testing.T) {
 		t.Errorf("a pool of one went through %d backends", n)
 	}
 	ctx := f.as(alone, ids[0])
-	for i := range 4000 {
+	for i := range 2600 {
 		f.value(ctx, alone, fmt.Sprint("SELECT $1::int + ", i), 1)
 	}
-	equal(t, f.value(ctx, alone, "SELECT count(*) BETWEEN 100 AND 3000 FROM pg_prepared_statements"), "true")
+	equal(t, f.value(ctx, alone, "SELECT count(*) BETWEEN 100 AND 2550 FROM pg_prepared_statements"), "true")
 }

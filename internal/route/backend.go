@@ -57,9 +57,9 @@ type visitor struct {
 	target     Target
 	prelude    prelude
 	statements map[string]*statement
-	// canaries holds the name of each, by its table and that table's types.
-	canaries map[string]string
-	bytes    int
+	// helpers holds the names of the guards' statements, by their text.
+	helpers map[string]string
+	bytes   int
 }
 
 // statement is a description and, if it has a name, a prepared statement.
@@ -134,7 +134,7 @@ func (b *backend) keep(v *visitor, s *statement) {
 
 func (b *backend) enrol(v *visitor) {
 	if v.statements == nil {
-		v.statements, v.canaries = map[string]*statement{}, map[string]string{}
+		v.statements, v.helpers = map[string]*statement{}, map[string]string{}
 	}
 	b.visitors[v.key] = v
 }
@@ -160,10 +160,10 @@ func (b *backend) forget(v *visitor) {
 	for _, s := range v.statements {
 		b.drop(s)
 	}
-	for _, name := range v.canaries {
+	for _, name := range v.helpers {
 		b.unwanted = append(b.unwanted, name)
 	}
-	clear(v.canaries)
+	clear(v.helpers)
 	b.charge(v, -v.bytes)
 	delete(b.visitors, v.key)
 }

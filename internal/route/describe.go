@@ -12,9 +12,11 @@ import (
 // draft is a statement that is being described.
 type draft struct {
 	*statement
-	parsedAt, tablesAt, functionsAt wire.Step
-	// tables and functions are the replies to tablesSQL and functionsSQL.
-	tables, functions [][]string
+	parsedAt, tablesAt wire.Step
+	conditionsAt       []wire.Step
+	// tables is the reply to tablesSQL, and conditions is those to the other lookups.
+	tables     [][]string
+	conditions []string
 }
 
 // sendDescribed describes the calls in one round trip, and sends them in the next. One transaction
@@ -138,23 +140,26 @@ func (l *lease) queueDrafts(calls []*call) (drafts []*draft) {
 		if d == nil {
 			d = &draft{statement: &statement{sql: c.sql, types: b.types}}
 			bySQL[c.sql], drafts = d, append(drafts, d)
-			if l.wouldPrepare(c) && l.router.footprints.recurs(c) && b.admits(l.visitor, c.sql) {
-				d.name = b.newName()
-			}
-			l.queueDraft(d)
+			l.queueDraft(d, c)
 		}
 		c.statement = d.statement
 	}
 	return drafts
 }
 
-func (l *lease) queueDraft(d *draft) {
+func (l *lease) queueDraft(d *draft, c *call) {
 	b := l.backend
+	var words names
+	if l.wouldPrepare(c) && l.router.footprints.recurs(c) && b.admits(l.visitor, c.sql) {
+		if words = namesIn(c.sql); !words.selectsField {
+			d.name = b.newName()
+		}
+	}
 	b.wire.Parse(d.name, d.sql)
 	b.wire.Describe(d.name)
 	d.parsedAt = b.wire.Queued()
 	if d.name != "" {
-		l.queueLookups(d)
+		l.queueLookups(d, words)
 	}
 }
 
@@ -170,8 +175,9 @@ func (d *draft) read(b *backend) error {
 	if d.tablesAt > 0 {
 		d.tables, _ = b.wire.Table(d.tablesAt)
 	}
-	if d.functionsAt > 0 {
-		d.functions, _ = b.wire.Table(d.functionsAt)
+	for _, step := range d.conditionsAt {
+		rows, _ := b.wire.Table(step)
+		d.conditions = append(d.conditions, slices.Concat(rows...)...)
 	}
 	return b.wire.Err()
 }

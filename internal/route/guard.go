@@ -1,6 +1,7 @@
 package route
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 
@@ -11,8 +12,9 @@ import (
 )
 
 // After a migration PostgreSQL plans a prepared statement again, and fails if its result has changed. But it keeps
-// the parameters' types, and casts from them without a word. Nor does it notice a new table that hides the one
-// it found. No instance can count on being told of a migration in time, so the server checks, on each use.
+// the parameters' types, and casts from them without a word. Nor does it notice a renamed type or label, or a
+// new table that hides the one it found. No instance can count on being told of a migration in time,
+// so the server checks, on each use.
 
 // guard is what the server checks once a statement is bound, and so holds its locks.
 type guard struct {
@@ -20,16 +22,16 @@ type guard struct {
 	canaries []string
 	// onlyIntegers is set if it has no canaries because it was prepared for integers, and will take no other.
 	onlyIntegers bool
-	// lookups is the arguments of sameNamesSQL, if the statement uses a function or another schema's table.
-	lookups wire.Binding
+	// check names a prepared statement that fails if a function, a type or another schema's table has changed.
+	check string
 }
 
 func (g *guard) queue(b *backend) {
 	for _, name := range g.canaries {
 		b.wire.Describe(name)
 	}
-	if g.lookups.Values != nil {
-		b.wire.RunAside(b.ownName(sameNamesSQL), g.lookups)
+	if g.check != "" {
+		b.wire.RunAside(g.check, wire.Binding{})
 	}
 }
 
@@ -49,135 +51,103 @@ func (c *call) allIntegers() bool {
 	return true
 }
 
+// The lookups are planned on nearly each use, as the search path differs, so each is small. Those other than
+// tablesSQL give conditions, which hold while things are as they are now. In those, an object that is hidden
+// or overloaded prints with its schema, and one that is gone prints as a number.
 const (
-	// tablesSQL finds which of the names $2 in the schemas $1 are tables. It gives each one's OID, its name as
-	// sameNamesSQL prints it, whether it is in schema $3, and its types.
-	// It is planned on nearly each use, so it is flat.
+	// eachName joins the schemas $1 to the names $2, and usableName is NULL where looking it up would be an error.
+	eachName   = `ROWS FROM (pg_catalog.unnest($1::text[]), pg_catalog.unnest($2::text[])) n (schema, name)`
+	usableName = `CASE WHEN n.schema = '' THEN n.name
+		WHEN pg_catalog.has_schema_privilege(pg_catalog.to_regnamespace(n.schema), 'USAGE')
+		THEN n.schema || '.' || n.name END`
+	// tablesSQL gives each table's OID, its name, whether it is in schema $3, and its types.
 	tablesSQL = `
 		SELECT t::oid, t::text, i.schema = pg_catalog.quote_ident($3),
 			ARRAY(SELECT atttypid FROM pg_catalog.pg_attribute WHERE attrelid = t AND attnum > 0)::text
-		FROM ROWS FROM (pg_catalog.unnest($1::text[]), pg_catalog.unnest($2::text[])) n (schema, name),
-			pg_catalog.to_regclass(CASE WHEN n.schema = '' THEN n.name
-				WHEN pg_catalog.has_schema_privilege(pg_catalog.to_regnamespace(n.schema), 'USAGE')
-				THEN n.schema || '.' || n.name END) t,
+		FROM ` + eachName + `, pg_catalog.to_regclass(` + usableName + `) t,
 			pg_catalog.pg_identify_object('pg_catalog.pg_class'::regclass, t, 0) i
 		WHERE t::oid >= 16384 AND i.type IN ('table', 'view', 'materialized view', 'foreign table')`
-	// functionsSQL finds which of the names $1 are functions in the schemas $2.
+
+	fieldsOf = `ARRAY(SELECT attname || atttypid::text FROM pg_catalog.pg_attribute WHERE attnum > 0 AND attrelid = `
+	// sameFields is a further condition on the type t, if that is a composite.
+	sameFields = `CASE WHEN t.typrelid <> 0 THEN pg_catalog.format(' AND ` + fieldsOf + `%s ORDER BY attnum)::text = %L',
+		t.typrelid, ` + fieldsOf + `t.typrelid ORDER BY attnum)) ELSE '' END`
+	typesSQL = `
+		SELECT pg_catalog.format('%s::oid::regtype::text = %L', t.oid, t.oid::regtype) || ` + sameFields + `
+		FROM pg_catalog.pg_type t WHERE t.oid::int8 >= 16384
+			AND t.oid = ANY (ARRAY(SELECT pg_catalog.to_regtype(` + usableName + `)::oid FROM ` + eachName + `))`
+
+	inSchemas = `ANY (ARRAY(SELECT pg_catalog.to_regnamespace(pg_catalog.unnest($2::text[]))::oid))`
+	// functionsSQL is for the functions $1 in the schemas $2.
 	functionsSQL = `
-		SELECT oid, oid::regproc::text FROM pg_catalog.pg_proc WHERE proname = ANY ($1::name[])
-			AND pronamespace = ANY (ARRAY(SELECT pg_catalog.to_regnamespace(pg_catalog.unnest($2::text[]))::oid))`
-	// sameNamesSQL fails unless the tables $1 and the functions $2 print as $3 and $4. An object that
-	// is hidden or overloaded prints with its schema, and one that is gone prints as a number.
-	sameNamesSQL = `SELECT CASE WHEN $1::regclass[]::text[] = $3::text[] AND $2::regproc[]::text[] = $4::text[]
+		SELECT pg_catalog.format('%s::oid::regproc::text = %L', p.oid, p.oid::regproc)
+			|| (SELECT ` + sameFields + ` FROM pg_catalog.pg_type t WHERE t.oid = prorettype)
+		FROM pg_catalog.pg_proc p WHERE proname = ANY ($1::name[]) AND pronamespace = ` + inSchemas
+	// labelsSQL is for the labels that the text $1 has, of the enums in the schemas $2.
+	labelsSQL = `
+		SELECT pg_catalog.format('(SELECT enumlabel FROM pg_catalog.pg_enum WHERE oid = %L) = %L', oid, enumlabel)
+		FROM pg_catalog.pg_enum WHERE pg_catalog.strpos($1, enumlabel) > 0 AND enumtypid = ANY (ARRAY(
+			SELECT objid FROM pg_catalog.pg_depend WHERE classid = 'pg_catalog.pg_type'::regclass
+				AND refclassid = 'pg_catalog.pg_namespace'::regclass AND refobjid = ` + inSchemas + `))`
+
+	// checkSQL fails unless its conditions hold. Within a transaction a backend hears of others' changes only
+	// when it takes a new lock, so the first call takes one, and lets it go.
+	checkSQL = `SELECT CASE WHEN pg_catalog.pg_relation_is_updatable('pg_catalog.pg_am', false) >= 0 AND %s
 		THEN 'pg_catalog' ELSE 'tenantmig_is_preparing_a_statement_again' END::pg_catalog.regnamespace`
 )
 
-// names are the words of a statement that may be tables or functions. A word too many does no harm.
-type names struct {
-	// schemas and tables are pairs, quoted. A schema is "" if the table has none.
-	schemas, tables            []string
-	functions, functionSchemas []string
-}
-
-// queueLookups asks which of a draft's words are tables and functions.
-func (l *lease) queueLookups(d *draft) {
-	b, n := l.backend, namesIn(d.sql)
-	if len(n.tables) > 0 {
-		b.run(tablesSQL, wire.Text(sqltext.Array(n.schemas), sqltext.Array(n.tables), l.target.Schema))
+// queueLookups asks what a draft's words stand for.
+func (l *lease) queueLookups(d *draft, n names) {
+	b := l.backend
+	if len(n.tables.names) > 0 {
+		b.run(tablesSQL, wire.Text(sqltext.Array(n.tables.schemas), sqltext.Array(n.tables.names), l.target.Schema))
 		d.tablesAt = b.wire.Queued()
 	}
+	askConditions := func(sql string, args ...string) {
+		b.run(sql, wire.Text(args...))
+		d.conditionsAt = append(d.conditionsAt, b.wire.Queued())
+	}
+	schemas := slices.Concat([]string{sqltext.Ident(l.target.Schema)}, l.router.shared, n.functionSchemas)
 	if len(n.functions) > 0 {
-		schemas := slices.Concat([]string{sqltext.Ident(l.target.Schema)}, l.router.shared, n.functionSchemas)
-		b.run(functionsSQL, wire.Text(sqltext.Array(n.functions), sqltext.Array(schemas)))
-		d.functionsAt = b.wire.Queued()
+		askConditions(functionsSQL, sqltext.Array(n.functions), sqltext.Array(schemas))
 	}
-}
-
-func namesIn(sql string) (n names) {
-	var tokens []sqltext.Token
-	for scanner := sqltext.NewScanner(sql); ; {
-		token, ok := scanner.Next()
-		if !ok {
-			break
-		}
-		tokens = append(tokens, token)
+	if len(n.types.names) > 0 {
+		askConditions(typesSQL, sqltext.Array(n.types.schemas), sqltext.Array(n.types.names))
 	}
-	at := func(i int) (token sqltext.Token) {
-		if i >= 0 && i < len(tokens) {
-			token = tokens[i]
-		}
-		return token
+	if n.literals != "" {
+		askConditions(labelsSQL, n.literals, sqltext.Array(schemas))
 	}
-	seen := map[string]bool{}
-	isNew := func(key string) bool {
-		defer func() { seen[key] = true }()
-		return !seen[key]
-	}
-	inList := false
-	for i, token := range tokens {
-		inList = inList || isAny(token, "FROM", "USING")
-		if !isName(token) || at(i+1).Is(".") {
-			continue
-		}
-		start, schema, name := i, "", sqltext.Truncate(token.Name())
-		if at(i-1).Is(".") && isName(at(i-2)) {
-			schema = sqltext.Ident(at(i - 2).Name())
-		}
-		for at(start - 1).Is(".") {
-			start -= 2
-		}
-		before := at(start - 1)
-		leads := isAny(before, "FROM", "JOIN", "INTO", "UPDATE", "USING", "TABLE", "ONLY")
-		if (leads || inList && isAny(before, ",", "(")) && isNew(schema+"."+name) {
-			n.schemas, n.tables = append(n.schemas, schema), append(n.tables, sqltext.Ident(name))
-		}
-		if at(i+1).Is("(") && isNew(schema+"("+name) {
-			n.functions = append(n.functions, name)
-			if schema != "" && schema != `"pg_catalog"` {
-				n.functionSchemas = append(n.functionSchemas, schema)
-			}
-		}
-	}
-	return n
-}
-
-func isName(token sqltext.Token) bool {
-	isWord := token.Kind == sqltext.Word && !strings.ContainsAny(token.Text[:1], "0123456789$")
-	return isWord || token.Kind == sqltext.Quoted && len(token.Text) > 2
 }
 
 // queueGuard makes the guard of a statement that has just been prepared.
 func (l *lease) queueGuard(d *draft) {
-	var tables, tableNames, functions, functionNames []string
-	for _, row := range d.functions {
-		functions, functionNames = append(functions, row[0]), append(functionNames, row[1])
-	}
 	for _, row := range d.tables {
 		oid, name, own, types := row[0], row[1], row[2] == "t", row[3]
 		if !own {
-			tables, tableNames = append(tables, oid), append(tableNames, name)
+			d.conditions = append(d.conditions, oid+"::oid::regclass::text = "+sqltext.Literal(name))
 		}
 		columns := strings.Count(types, ",") + 1
 		d.bytes += planBytes(columns)
 		if !d.guard.onlyIntegers {
-			d.guard.canaries = append(d.guard.canaries, l.queueCanary(name, types, columns))
+			// The comment keeps it from standing for the table as that was before a change.
+			canary := "SELECT * FROM " + name + " -- " + types
+			d.guard.canaries = append(d.guard.canaries, l.queueHelper(canary, canaryBytes(columns)))
 		}
 	}
-	if len(tables)+len(functions) > 0 {
-		d.guard.lookups = wire.Text(sqltext.Array(tables), sqltext.Array(functions),
-			sqltext.Array(tableNames), sqltext.Array(functionNames))
+	if len(d.conditions) > 0 {
+		check := fmt.Sprintf(checkSQL, strings.Join(d.conditions, " AND "))
+		d.guard.check = l.queueHelper(check, checkBytes(check))
 	}
 }
 
-// queueCanary returns the name of the tenant's canary for a table, which it prepares if there is none.
-func (l *lease) queueCanary(table, types string, columns int) string {
+// queueHelper returns the name of a canary or a check of the tenant's, which it prepares if there is none.
+func (l *lease) queueHelper(sql string, bytes int) string {
 	b, v := l.backend, l.visitor
-	key := table + " " + types
-	if v.canaries[key] == "" {
+	if v.helpers[sql] == "" {
 		b.enrol(v)
-		v.canaries[key] = b.newName()
-		b.wire.Parse(v.canaries[key], "SELECT * FROM "+table)
-		b.charge(v, canaryBytes(columns))
+		v.helpers[sql] = b.newName()
+		b.wire.Parse(v.helpers[sql], sql)
+		b.charge(v, bytes)
 	}
-	return v.canaries[key]
+	return v.helpers[sql]
 }

@@ -59,6 +59,10 @@ type lease struct {
 	implicit bool
 	// altered is set once the transaction may have made or changed a table. From then on it prepares nothing.
 	altered bool
+	// pinned is set while a transaction is open only to hold a pooler to the backend that was just reset.
+	pinned bool
+	// begun holds the commands that began the caller's transaction, until it has sent something more.
+	begun []string
 	// inBatch is set while a batch's results are open.
 	inBatch bool
 	// grew is set if the backend's memory may have.
@@ -100,7 +104,7 @@ func (r *Router) lease(ctx context.Context, target Target) (*lease, error) {
 // busy reports whether the caller has results open.
 func (l *lease) busy() bool { return l.inBatch || l.backend.wire.Busy() }
 
-func (l *lease) inTransaction() bool { return l.conn.PgConn().TxStatus() != 'I' }
+func (l *lease) inTransaction() bool { return l.conn.PgConn().TxStatus() != 'I' && !l.pinned }
 
 // queue waits for the tenant's turn. Tenants without a limit share half of a
 // pool for all but their first connection each, so that a few that are slow or
@@ -186,6 +190,7 @@ func (l *lease) tidy(ctx context.Context) {
 	if b.wire.Busy() {
 		b.wire.Abandon()
 	}
+	l.pinned = false
 	if l.inTransaction() || l.twin != nil {
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 		defer cancel()

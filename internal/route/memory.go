@@ -30,6 +30,7 @@ const (
 
 func statementBytes(s *statement) int { return 3<<10 + 16*len(s.sql) + 870*len(s.fields) }
 func planBytes(columns int) int       { return 12<<10 + 200*columns }
+func checkBytes(sql string) int       { return 8<<10 + 60*len(sql) }
 func canaryBytes(columns int) int     { return 5<<10 + 620*columns }
 
 // memory is the estimate for one backend, in bytes.
@@ -255,7 +256,9 @@ func (l *lease) trim(ctx context.Context) {
 	room := int(margin*float64(l.router.backendBytes)) - idleBackendBytes
 	l.conn.Grew(l.target.Schema, float64(b.memory.catalog+b.memory.plans)/float64(room))
 	// A new connection would be no smaller for a single schema.
-	if float64(b.memory.catalog) > catalogShare*float64(room) && len(b.memory.schemas) > 1 {
+	outgrown := float64(b.memory.catalog) > catalogShare*float64(room) && len(b.memory.schemas) > 1
+	// A backend does not give back what one huge batch made it take.
+	if outgrown || b.memory.plans > l.router.backendBytes {
 		l.conn.Discard()
 		return
 	}

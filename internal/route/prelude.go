@@ -31,6 +31,10 @@ func EntryLock(schema string) string {
 	return strconv.FormatInt(int64(h.Sum64()), 10)
 }
 
+func searchPath(t Target, shared []string) string {
+	return sqltext.Ident(t.Schema) + ", " + strings.Join(shared, ", ")
+}
+
 // preludeOf starts with a cast that fails if the schema is being fenced, or is
 // gone, which PostgreSQL would otherwise pass over.
 func preludeOf(t Target, shared []string) prelude {
@@ -39,7 +43,7 @@ func preludeOf(t Target, shared []string) prelude {
 		"THEN $1::text ELSE '" + fencedOut + "' END::pg_catalog.regnamespace IS NULL, " +
 		"pg_catalog.set_config('search_path', $2, true), " +
 		"pg_catalog.set_config('" + TenantSetting + "', $3, true)"
-	args := []string{schema, schema + ", " + strings.Join(shared, ", "), t.ID, EntryLock(t.Schema)}
+	args := []string{schema, searchPath(t, shared), t.ID, EntryLock(t.Schema)}
 	add := func(before, arg, after string) {
 		args = append(args, arg)
 		sql += ", " + before + "$" + strconv.Itoa(len(args)) + after
@@ -64,7 +68,10 @@ func (l *lease) queueOpening(begin ...string) wire.Step {
 	b := l.backend
 	none := wire.Binding{}
 	prelude := l.visitor.prelude.sql
-	if b.pooled || b.holder != l.visitor.key && !b.baseline.Fresh {
+	if l.pinned {
+		l.pinned = false
+		b.run("COMMIT", none)
+	} else if b.pooled || b.holder != l.visitor.key && !b.baseline.Fresh {
 		// The reset commits, so that no leftover setting shapes the next transaction, and no rollback restores one.
 		b.run("BEGIN", none)
 		for _, sql := range b.baseline.Reset {

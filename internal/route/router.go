@@ -18,6 +18,7 @@ import (
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/inspect"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
@@ -149,6 +150,8 @@ func (h Handle) start(ctx context.Context, f func(*lease) error) error {
 		switch {
 		case !ok:
 			return err
+		case ctx.Err() == nil && sqlstate.Is(err, sqlstate.InvalidSQLStatementName):
+			continue // that connection has stopped preparing, so it will not recur there
 		case ctx.Err() != nil, refused && h.fixed != nil:
 			return refusal.err
 		case refused:

@@ -46,6 +46,12 @@ func (l *lease) wouldPrepare(c *call) bool {
 // startRoundTrip also removes the statements that are no longer wanted.
 func (l *lease) startRoundTrip(ctx context.Context) error {
 	b := l.backend
+	if rerun := b.baseline.RerunPooled; rerun != nil && !l.inTransaction() {
+		if err := rerun(ctx); err != nil {
+			return retryable{err}
+		}
+		l.pinned = true
+	}
 	if err := b.wire.Start(ctx); err != nil {
 		return err
 	}
@@ -83,7 +89,8 @@ func (l *lease) sendPrepared(ctx context.Context, calls []*call) error {
 	}
 	var bound *call
 	for _, c := range calls {
-		if c.statement.checkedIn == l.stretch {
+		// No lock keeps a function or a type as it was.
+		if c.statement.checkedIn == l.stretch && c.statement.guard.check == "" {
 			continue
 		}
 		if inTransaction && savedAt == 0 {

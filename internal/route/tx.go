@@ -3,13 +3,16 @@ package route
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 	"github.com/tenantmig/tenantmig/internal/wire"
 )
@@ -22,7 +25,8 @@ func (h Handle) BeginTx(ctx context.Context, options pgx.TxOptions) (pgx.Tx, err
 	trace := queryTrace{sql: cmp.Or(options.BeginQuery, beginSQL(options))}
 	var t pgx.Tx
 	err := h.start(ctx, func(l *lease) error {
-		if err := l.begin(trace.start(ctx, l), commandsOf(trace.sql)...); err != nil {
+		l.begun = commandsOf(trace.sql)
+		if err := l.begin(trace.start(ctx, l), l.begun...); err != nil {
 			return err
 		}
 		trace.end(pgconn.NewCommandTag("BEGIN"), nil)
@@ -76,6 +80,7 @@ func (t *tx) usable(ctx context.Context) error {
 		return fmt.Errorf("tenantmig: a transaction of tenant %q was used with the context of tenant %q",
 			l.target.ID, id)
 	}
+	l.begun = nil
 	if l.busy() {
 		return wire.ErrBusy
 	}
@@ -141,12 +146,57 @@ func (t *tx) Rollback(ctx context.Context) error {
 }
 
 func (t *tx) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.CommandTag, err error) {
-	if err = t.usable(ctx); err == nil {
-		trace := queryTrace{sql: sql, args: args}
-		tag, err = t.lease.exec(trace.start(ctx, t.lease), sql, args)
-		trace.end(tag, err)
+	l, begun := t.lease, t.lease.begun
+	if err = t.usable(ctx); err != nil {
+		return tag, l.explain(ctx, err)
 	}
-	return tag, t.lease.explain(ctx, err)
+	trace := queryTrace{sql: sql, args: args}
+	if early := earlyTag(sql); begun != nil && len(args) == 0 && early != "" {
+		tag, err = pgconn.NewCommandTag(early), l.beginAgain(trace.start(ctx, l), append(begun, sql))
+	} else {
+		tag, err = l.exec(trace.start(ctx, l), sql, args)
+	}
+	trace.end(tag, err)
+	return tag, l.explain(ctx, err)
+}
+
+// earlyTag returns the tag of a command that is meant to come before a transaction's snapshot, or "".
+func earlyTag(sql string) string {
+	scanner := sqltext.NewScanner(sql)
+	first, _ := scanner.Next()
+	second, _ := scanner.Next()
+	switch {
+	case first.Is("LOCK") && kindOf(sql) == inert:
+		return "LOCK TABLE"
+	case first.Is("SET") && second.Is("TRANSACTION") && kindOf(sql) == inert:
+		return "SET"
+	}
+	return ""
+}
+
+// beginAgain replaces a transaction that has done nothing yet by one whose commands come before the prelude,
+// as that takes the snapshot. Settings that need no snapshot stand in for the prelude until then.
+func (l *lease) beginAgain(ctx context.Context, commands []string) error {
+	if err := l.conn.PgConn().Exec(ctx, "ROLLBACK").Close(); err != nil {
+		return err
+	}
+	t := l.target
+	settings := []string{"SET LOCAL search_path = " + searchPath(t, l.router.shared)}
+	if t.Role != "" {
+		settings = append(settings, "SET LOCAL ROLE "+sqltext.Ident(t.Role))
+	}
+	if t.StatementTimeout > 0 {
+		settings = append(settings, "SET LOCAL statement_timeout = "+cluster.Millis(t.StatementTimeout))
+	}
+	l.begun = commands
+	// The prelude needs the connection's own role.
+	ownRole := []string{"SET LOCAL ROLE " + l.backend.baseline.Role}
+	err := l.begin(ctx, slices.Concat(commands[:1], settings, commands[1:], ownRole)...)
+	if refusal, ok := errors.AsType[retryable](err); ok {
+		l.begun = nil
+		return refusal.err
+	}
+	return err
 }
 
 func (t *tx) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
@@ -209,6 +259,7 @@ func (t *tx) Prepare(ctx context.Context, name, sql string) (*pgconn.StatementDe
 // Conn returns the connection itself, on which the caller may do anything.
 func (t *tx) Conn() *pgx.Conn {
 	if !t.lease.ended {
+		t.lease.begun = nil
 		t.lease.noteUnprepared(&call{kind: opaque})
 	}
 	return t.lease.conn.Conn
@@ -218,6 +269,7 @@ func (t *tx) Conn() *pgx.Conn {
 func (t *tx) LargeObjects() pgx.LargeObjects {
 	const nothing = "-- large objects"
 	l, ctx := t.lease, context.Background()
+	l.begun = nil
 	if l.twin == nil && !l.ended && !l.busy() {
 		l.twin, _ = l.conn.BeginTx(ctx, pgx.TxOptions{BeginQuery: nothing, CommitQuery: nothing})
 	}

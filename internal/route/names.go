@@ -1,0 +1,94 @@
+package route
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/tenantmig/tenantmig/internal/sqltext"
+)
+
+// names are the words of a statement that may be tables, functions or types. A word too many does no harm.
+type names struct {
+	tables, types qualified
+	// functions are bare, and functionSchemas quoted.
+	functions, functionSchemas []string
+	// literals holds the text of every string, any of which may be an enum's label.
+	literals string
+	// selectsField is set for such as (address).street, whose type the words do not tell.
+	selectsField bool
+}
+
+// qualified holds quoted names in pairs. A schema is "" if the name has none.
+type qualified struct{ schemas, names []string }
+
+func (q *qualified) add(schema, name string) {
+	name = sqltext.Ident(name)
+	for i, each := range q.names {
+		if each == name && q.schemas[i] == schema {
+			return
+		}
+	}
+	q.schemas, q.names = append(q.schemas, schema), append(q.names, name)
+}
+
+type tokens []sqltext.Token
+
+func tokensOf(sql string) (all tokens) {
+	scanner := sqltext.NewScanner(sql)
+	for token, ok := scanner.Next(); ok; token, ok = scanner.Next() {
+		all = append(all, token)
+	}
+	return all
+}
+
+func (t tokens) at(i int) (token sqltext.Token) {
+	if i >= 0 && i < len(t) {
+		token = t[i]
+	}
+	return token
+}
+
+func namesIn(sql string) (n names) {
+	t := tokensOf(sql)
+	var literals strings.Builder
+	inList := false
+	for i, token := range t {
+		after := t.at(i + 1)
+		inList = inList || isAny(token, "FROM", "USING")
+		n.selectsField = n.selectsField || isAny(token, ")", "]") && after.Is(".")
+		if token.Kind == sqltext.String {
+			literals.WriteString(strings.ReplaceAll(token.Text, "''", "'"))
+		}
+		if !isName(token) || after.Is(".") {
+			continue
+		}
+		start, schema, name := i, "", sqltext.Truncate(token.Name())
+		if t.at(i-1).Is(".") && isName(t.at(i-2)) {
+			schema = sqltext.Ident(t.at(i - 2).Name())
+		}
+		for t.at(start - 1).Is(".") {
+			start -= 2
+		}
+		before := t.at(start - 1)
+		leadsTable := isAny(before, "FROM", "JOIN", "INTO", "UPDATE", "USING", "TABLE", "ONLY")
+		if leadsTable || inList && isAny(before, ",", "(") {
+			n.tables.add(schema, name)
+		}
+		if before.Is(":") || before.Is("AS") && isAny(after, ")", "[") || after.Kind == sqltext.String {
+			n.types.add(schema, name)
+		}
+		if after.Is("(") && !slices.Contains(n.functions, name) {
+			n.functions = append(n.functions, name)
+		}
+		if after.Is("(") && schema != "" && schema != `"pg_catalog"` {
+			n.functionSchemas = append(n.functionSchemas, schema)
+		}
+	}
+	n.literals = literals.String()
+	return n
+}
+
+func isName(token sqltext.Token) bool {
+	isWord := token.Kind == sqltext.Word && !strings.ContainsAny(token.Text[:1], "0123456789$")
+	return isWord || token.Kind == sqltext.Quoted && len(token.Text) > 2
+}
