@@ -5,6 +5,8 @@ VERSIONS  ?= 15 16 17 18
 FAULTS    ?= 200
 SEED      ?= 1
 FUZZTIME  ?= 30s
+# gin's MessagePack codec is slow to compile, and no test uses it.
+ECOTAGS   := nomsgpack
 
 .PHONY: demo demo-page test test-core test-matrix lint chaos chaos-unguarded bench fuzz
 
@@ -17,6 +19,7 @@ demo-page: ## the same, slowly, with the fleet page up until Ctrl-C
 test: ## every test, with a short chaos run
 	@scripts/test-deps
 	go test $(TESTFLAGS) ./...
+	cd ecosystem && go test -tags $(ECOTAGS) $(TESTFLAGS) ./...
 
 test-core: ## the root package and the integration tests on VERSIONS
 	@scripts/test-deps npm
@@ -29,6 +32,8 @@ test-matrix: ## every test on VERSIONS
 lint:
 	go vet ./...
 	$(LINT) run ./...
+	cd ecosystem && go vet -tags $(ECOTAGS) ./...
+	cd ecosystem && $(LINT) run --build-tags $(ECOTAGS) ./...
 
 chaos: ## FAULTS faults from SEED
 	go test -count=1 -timeout 0 -v ./internal/chaos -faults $(FAULTS) -seed $(SEED)
