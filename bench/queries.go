@@ -58,8 +58,9 @@ type workload struct {
 var (
 	point = workload{"point query", []string{"SELECT name FROM @t1 WHERE id = $1"}}
 	// Any argument but an integer has its table's types checked too.
-	guarded = workload{"point query by a numeric", []string{"SELECT name FROM @t1 WHERE id = $1::numeric::bigint"}}
-	join    = workload{"four-table join", []string{"SELECT d.name FROM @t2 a JOIN @t3 b ON b.id = a.parent " +
+	guarded    = workload{"point query by a numeric", []string{"SELECT name FROM @t1 WHERE id = $1::numeric::bigint"}}
+	unprepared = workload{"point query with a DirectURL", point.statements}
+	join       = workload{"four-table join", []string{"SELECT d.name FROM @t2 a JOIN @t3 b ON b.id = a.parent " +
 		"JOIN @t4 c ON c.id = b.parent JOIN @t5 d ON d.id = c.parent WHERE a.id = $1"}}
 	transaction = workload{"five-statement transaction", []string{
 		"SELECT name FROM @t6 WHERE id = $1",
@@ -109,6 +110,7 @@ func (b *bench) query() {
 	b.queryRatio(point, "hot", 1, 1.25)
 	b.queryRatio(guarded, "hot", 1, 1.25)
 	b.queryRatio(guarded, "even", 1, 1.3)
+	b.queryRatio(unprepared, "even", 1, 1.3)
 	for _, w := range []workload{point, join, transaction} {
 		for _, name := range []string{"Zipf", "even"} {
 			for _, clients := range []int{1, 16} {
@@ -125,7 +127,13 @@ func (b *bench) queryRatio(w workload, trafficName string, clients int, bound fl
 		return
 	}
 	f := b.wide()
-	m := open(f.config())
+	config := f.config()
+	// As on the plain pool. The default of a minute would close the connections while the other side warms up.
+	config.DatabaseURL += "&pool_max_conn_idle_time=30m"
+	if w.name == unprepared.name {
+		config.DirectURL = config.DatabaseURL // as behind a pooler
+	}
+	m := open(config)
 	defer m.Close()
 	plain := must(pgxpool.New(ctx, f.db.URL+"&pool_max_conns=16&statement_cache_capacity=100000"))
 	defer plain.Close()

@@ -145,8 +145,8 @@ func (v *verdict) judgeRegistered(plan *source.Plan, fleet policy.Fleet) {
 		if plan.File(source.Common, m.Version) != nil {
 			continue
 		}
-		fault := fmt.Errorf("the Go migration %d is registered with goose, but left out, so new tenants would lack it; "+
-			"set Config.RegisteredGoMigrations", m.Version)
+		fault := fmt.Errorf("the Go migration %d is registered with goose, but left out, "+
+			"so new tenants would lack it; set Config.RegisteredGoMigrations", m.Version)
 		wasSQL := slices.ContainsFunc(fleet.Records, func(r *registry.Applied) bool {
 			return r.Track == source.Common && r.Version == m.Version && r.Checksums[0] != source.GoChecksum
 		})

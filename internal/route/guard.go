@@ -20,7 +20,7 @@ import (
 type guard struct {
 	// canaries name a prepared SELECT * for each table. Describing one fails if the table's columns have changed.
 	canaries []string
-	// onlyIntegers is set if it has no canaries because it was prepared for integers, and will take no other.
+	// onlyIntegers is set if it was prepared for integers, which need no canaries, and will take nothing else.
 	onlyIntegers bool
 	// check names a prepared statement that fails if a function, a type or another schema's table has changed.
 	check string
@@ -70,8 +70,9 @@ const (
 
 	fieldsOf = `ARRAY(SELECT attname || atttypid::text FROM pg_catalog.pg_attribute WHERE attnum > 0 AND attrelid = `
 	// sameFields is a further condition on the type t, if that is a composite.
-	sameFields = `CASE WHEN t.typrelid <> 0 THEN pg_catalog.format(' AND ` + fieldsOf + `%s ORDER BY attnum)::text = %L',
-		t.typrelid, ` + fieldsOf + `t.typrelid ORDER BY attnum)) ELSE '' END`
+	sameFields = `CASE WHEN t.typrelid <> 0
+		THEN pg_catalog.format(' AND ` + fieldsOf + `%s ORDER BY attnum)::text = %L',
+			t.typrelid, ` + fieldsOf + `t.typrelid ORDER BY attnum)) ELSE '' END`
 	typesSQL = `
 		SELECT pg_catalog.format('%s::oid::regtype::text = %L', t.oid, t.oid::regtype) || ` + sameFields + `
 		FROM pg_catalog.pg_type t WHERE t.oid::int8 >= 16384
