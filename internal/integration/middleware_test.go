@@ -120,13 +120,17 @@ func TestAReadyTenantCostsNoQuery(t *testing.T) {
 	request.Header.Set("X-Tenant-ID", "acme")
 	handler.ServeHTTP(httptest.NewRecorder(), request)
 	queries := proxy.Count(func(p []byte) bool { return bytes.Contains(p, []byte("acme")) })
-	// Longer than any entry that is trusted only briefly.
-	for start := time.Now(); time.Since(start) < time.Second; time.Sleep(time.Millisecond) {
-		w := httptest.NewRecorder()
-		handler.ServeHTTP(w, request)
-		equal(t, w.Body.String(), "acme2")
-	}
-	equal(t, queries.Load(), 0)
+	// The migration's notification and the check of a new server come once, at a time of their own.
+	f.eventually("a second of requests without a query", func() bool {
+		before := queries.Load()
+		// Longer than any entry that is trusted only briefly.
+		for start := time.Now(); time.Since(start) < time.Second; time.Sleep(time.Millisecond) {
+			w := httptest.NewRecorder()
+			handler.ServeHTTP(w, request)
+			equal(t, w.Body.String(), "acme2")
+		}
+		return queries.Load() == before
+	})
 }
 
 func TestAThousandColdTenantsUseFewConnectionsAndDelayNoReadyOne(t *testing.T) {
