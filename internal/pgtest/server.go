@@ -22,6 +22,8 @@ type Options struct {
 	Private bool
 	// installDir, if set, replaces the search for an installation.
 	installDir string
+	// crowded marks a server that gathers the databases of hundreds of tests.
+	crowded bool
 }
 
 // settings returns the server's settings, each as NAME=VALUE.
@@ -29,6 +31,10 @@ func (o Options) settings() []string {
 	settings := []string{"max_connections=500"}
 	if !o.Durable {
 		settings = append(settings, "fsync=off", "full_page_writes=off")
+	}
+	if o.crowded {
+		// It would start a process for each database every minute, which takes most of a core.
+		settings = append(settings, "autovacuum=off")
 	}
 	return settings
 }

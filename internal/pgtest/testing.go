@@ -24,8 +24,8 @@ type lazyServer struct {
 }
 
 var (
-	first  = &lazyServer{}
-	second = &lazyServer{options: Options{Private: true}}
+	first  = &lazyServer{options: Options{crowded: true}}
+	second = &lazyServer{options: Options{Private: true, crowded: true}}
 )
 
 func (l *lazyServer) start() (*Server, error) {
