@@ -48,7 +48,7 @@ func newDirectory(b *base, r *runner, g *recovery.Guard, waves *rollout.Waves) *
 			t, _ := FromContext(ctx)
 			return t.ID
 		},
-	}, b.config.SharedSchemas, b.config.BackendMemoryMB*1e6)
+	}, b.config.SharedSchemas, b.config.BackendMemoryMB*1e6, b.config.Logger)
 	return d
 }
 

@@ -59,24 +59,12 @@ func readText(sql string) *text {
 	return t
 }
 
-// tokens yields the zero token beyond either end.
-type tokens []sqltext.Token
+// tokens adds this package's readers.
+type tokens sqltext.Tokens
 
-func tokenize(sql string) tokens {
-	var all tokens
-	scanner := sqltext.NewScanner(sql)
-	for token, ok := scanner.Next(); ok; token, ok = scanner.Next() {
-		all = append(all, token)
-	}
-	return all
-}
+func tokenize(sql string) tokens { return tokens(sqltext.Tokenize(sql)) }
 
-func (ts tokens) at(i int) sqltext.Token {
-	if i < 0 || i >= len(ts) {
-		return sqltext.Token{}
-	}
-	return ts[i]
-}
+func (ts tokens) at(i int) sqltext.Token { return sqltext.Tokens(ts).At(i) }
 
 func (ts tokens) is(i int, words ...string) bool { return slices.ContainsFunc(words, ts.at(i).Is) }
 

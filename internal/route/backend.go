@@ -42,6 +42,10 @@ type backend struct {
 	names     int
 	stretches uint64
 	memory    memory
+	compiled  compiled
+	// full is set once a statement has been dropped for room. passedOver holds those that were not prepared since.
+	full       bool
+	passedOver sightings
 }
 
 // tenantKey tells apart whatever must not share a session's state, or a plan.

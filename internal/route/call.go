@@ -85,6 +85,7 @@ func (l *lease) newCall(ctx context.Context, sql string, args []any) (*call, err
 	} else if text, ok := l.backend.baseline.Named[c.sql]; ok {
 		c.sql = text
 	}
+	l.noteCalls(c.sql)
 	if c.statement = l.visitor.statements[c.sql]; c.statement != nil {
 		return c, nil // it was screened before it was prepared
 	}

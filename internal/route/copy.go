@@ -48,6 +48,7 @@ func (l *lease) copyFrom(
 	ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource,
 ) (int64, error) {
 	l.chargeFor("")
+	l.noteCalls("")
 	if l.target.Admit == "" {
 		return l.copyInto(ctx, table, columns, source)
 	}

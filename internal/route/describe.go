@@ -150,7 +150,7 @@ func (l *lease) queueDrafts(calls []*call) (drafts []*draft) {
 func (l *lease) queueDraft(d *draft, c *call) {
 	b := l.backend
 	var words names
-	if l.wouldPrepare(c) && l.router.footprints.recurs(c) && b.admits(l.visitor, c.sql) {
+	if l.wouldPrepare(c) && l.worthPreparing(c) {
 		if words = namesIn(c.sql); !words.selectsField {
 			d.name = b.newName()
 		}
@@ -189,15 +189,9 @@ func (l *lease) learnTypes(ctx context.Context, oids []uint32) error {
 	if len(unsettled) == 0 {
 		return nil
 	}
-	if err := b.wire.Start(ctx); err != nil {
-		return err
-	}
 	l.usedUnnamed = true
-	b.run(codec.CatalogSQL, wire.Text(sqltext.Array(slices.Compact(unsettled))))
-	step := b.wire.Queued()
-	b.wire.Send(ctx)
-	rows, _ := b.wire.Table(step)
-	if err := b.finish(); err != nil {
+	rows, err := l.ask(ctx, codec.CatalogSQL, sqltext.Array(slices.Compact(unsettled)))
+	if err != nil {
 		return err
 	}
 	b.types.Learn(rows)

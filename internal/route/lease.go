@@ -14,6 +14,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/codec"
 	"github.com/tenantmig/tenantmig/internal/sqlstate"
+	"github.com/tenantmig/tenantmig/internal/wire"
 )
 
 // gate is a tenant's share of the connections. It exists while the tenant has
@@ -89,6 +90,9 @@ func (r *Router) lease(ctx context.Context, target Target) (*lease, error) {
 		return nil, l.end(ctx, retryable{err})
 	}
 	l.backend = backendOf(l.conn)
+	if err := l.checkBackend(ctx); err != nil {
+		return nil, l.end(ctx, err)
+	}
 	l.visitor = l.backend.visitorOf(target, r.shared)
 	r.mu.Lock()
 	l.gate.leases[l] = struct{}{}
@@ -99,6 +103,19 @@ func (r *Router) lease(ctx context.Context, target Target) (*lease, error) {
 		return nil, l.end(ctx, errOutdated)
 	}
 	return l, nil
+}
+
+// ask runs one of the router's own queries, in a round trip of its own, and returns its rows as text.
+func (l *lease) ask(ctx context.Context, sql string, args ...string) ([][]string, error) {
+	b := l.backend
+	if err := b.wire.Start(ctx); err != nil {
+		return nil, err
+	}
+	b.runAfter(sql, wire.Text(args...))
+	step := b.wire.Queued()
+	b.wire.Send(ctx)
+	rows, _ := b.wire.Table(step)
+	return rows, b.finish()
 }
 
 // busy reports whether the caller has results open.

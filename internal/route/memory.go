@@ -3,6 +3,7 @@ package route
 import (
 	"context"
 	"hash/maphash"
+	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -37,29 +38,6 @@ func canaryBytes(columns int) int     { return 5<<10 + 620*columns }
 type memory struct {
 	plans, catalog int
 	schemas        map[string]*schemaMemory
-	// passedOver holds the hashes of the statements that were not prepared, for want of room.
-	// It is nil while there is room.
-	passedOver map[uint64]bool
-}
-
-var seed = maphash.MakeSeed()
-
-// admits reports whether a statement is worth preparing. Once that would push another out, it is only
-// if it comes again about as soon as the others do. So traffic that outgrows the limit does not churn them all.
-func (b *backend) admits(v *visitor, sql string) bool {
-	m := &b.memory
-	if m.passedOver == nil {
-		return true
-	}
-	hash := maphash.Comparable(seed, v.key) ^ maphash.String(seed, sql)
-	if m.passedOver[hash] {
-		return true
-	}
-	if len(m.passedOver) > b.recent.Len() {
-		clear(m.passedOver)
-	}
-	m.passedOver[hash] = true
-	return false
 }
 
 type schemaMemory struct {
@@ -79,8 +57,6 @@ type footprint map[string]int
 type footprints struct {
 	mu         sync.Mutex
 	statements map[uint64]footprint
-	// sighted holds the hashes of the statements without arguments that have been run.
-	sighted map[uint64]bool
 	// wholes is by Target.Shape.
 	wholes map[int64]int
 	// sampling bounds the reads of pg_locks, each of which briefly holds up the whole server.
@@ -91,7 +67,7 @@ const maxFootprints = 10_000
 
 func newFootprints() *footprints {
 	return &footprints{
-		statements: map[uint64]footprint{}, sighted: map[uint64]bool{}, wholes: map[int64]int{},
+		statements: map[uint64]footprint{}, wholes: map[int64]int{},
 		sampling: rate.NewLimiter(10, 200),
 	}
 }
@@ -112,22 +88,6 @@ func (f *footprints) set(sql string, opens footprint) {
 	f.statements[maphash.String(seed, sql)] = opens
 }
 
-// recurs reports whether a statement is likely to come again. One with its values written in seldom does.
-func (f *footprints) recurs(c *call) bool {
-	if len(c.args) > 0 {
-		return true
-	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if len(f.sighted) >= maxFootprints {
-		clear(f.sighted)
-	}
-	hash := maphash.String(seed, c.sql)
-	before := f.sighted[hash]
-	f.sighted[hash] = true
-	return before
-}
-
 func (f *footprints) whole(shape int64) int {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -137,6 +97,9 @@ func (f *footprints) whole(shape int64) int {
 func (f *footprints) setWhole(shape int64, bytes int) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	if len(f.wholes) >= maxFootprints {
+		clear(f.wholes)
+	}
 	f.wholes[shape] = bytes
 }
 
@@ -191,6 +154,7 @@ func (l *lease) readSamples() {
 		}
 	}()
 	if s.openedAt == 0 {
+		b.suspect = b.suspect || slices.ContainsFunc(s.statements, prepares)
 		return
 	}
 	opened, _ := b.wire.Table(s.openedAt)
@@ -263,9 +227,7 @@ func (l *lease) trim(ctx context.Context) {
 		return
 	}
 	for b.memory.plans > max(room-b.memory.catalog, room/8) && b.recent.Len() > 0 {
-		if b.memory.passedOver == nil {
-			b.memory.passedOver = map[uint64]bool{}
-		}
+		b.full = true
 		oldest := b.recent.Back().Value.(*statement)
 		if b.drop(oldest); len(oldest.visitor.statements) == 0 {
 			b.forget(oldest.visitor)
@@ -280,12 +242,12 @@ func (l *lease) wholeSchema(ctx context.Context) int {
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 	defer cancel()
-	results, err := l.conn.PgConn().Exec(ctx, sqltext.Stmt(wholeSQL, sqltext.Ident(l.target.Schema)).SQL).ReadAll()
+	rows, err := l.ask(ctx, wholeSQL, sqltext.Ident(l.target.Schema))
 	if err != nil {
 		return 0
 	}
-	relations, _ := strconv.Atoi(string(results[0].Rows[0][0]))
-	columns, _ := strconv.Atoi(string(results[0].Rows[0][1]))
+	relations, _ := strconv.Atoi(rows[0][0])
+	columns, _ := strconv.Atoi(rows[0][1])
 	bytes := schemaBytes + relations*relationBytes + columns*columnBytes
 	l.router.footprints.setWhole(l.target.Shape, bytes)
 	return bytes

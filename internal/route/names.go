@@ -31,29 +31,12 @@ func (q *qualified) add(schema, name string) {
 	q.schemas, q.names = append(q.schemas, schema), append(q.names, name)
 }
 
-type tokens []sqltext.Token
-
-func tokensOf(sql string) (all tokens) {
-	scanner := sqltext.NewScanner(sql)
-	for token, ok := scanner.Next(); ok; token, ok = scanner.Next() {
-		all = append(all, token)
-	}
-	return all
-}
-
-func (t tokens) at(i int) (token sqltext.Token) {
-	if i >= 0 && i < len(t) {
-		token = t[i]
-	}
-	return token
-}
-
 func namesIn(sql string) (n names) {
-	t := tokensOf(sql)
+	t := sqltext.Tokenize(sql)
 	var literals strings.Builder
 	inList := false
 	for i, token := range t {
-		after := t.at(i + 1)
+		after := t.At(i + 1)
 		inList = inList || isAny(token, "FROM", "USING")
 		n.selectsField = n.selectsField || isAny(token, ")", "]") && after.Is(".")
 		if token.Kind == sqltext.String {
@@ -63,13 +46,13 @@ func namesIn(sql string) (n names) {
 			continue
 		}
 		start, schema, name := i, "", sqltext.Truncate(token.Name())
-		if t.at(i-1).Is(".") && isName(t.at(i-2)) {
-			schema = sqltext.Ident(t.at(i - 2).Name())
+		if t.At(i-1).Is(".") && isName(t.At(i-2)) {
+			schema = sqltext.Ident(t.At(i - 2).Name())
 		}
-		for t.at(start - 1).Is(".") {
+		for t.At(start - 1).Is(".") {
 			start -= 2
 		}
-		before := t.at(start - 1)
+		before := t.At(start - 1)
 		leadsTable := isAny(before, "FROM", "JOIN", "INTO", "UPDATE", "USING", "TABLE", "ONLY")
 		if leadsTable || inList && isAny(before, ",", "(") {
 			n.tables.add(schema, name)

@@ -12,6 +12,7 @@ package route
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -67,7 +68,11 @@ type Router struct {
 	// backendBytes is the limit on a backend's memory.
 	backendBytes int
 	footprints   *footprints
-	// leavesStatements is set once a function was seen to prepare a statement in SQL.
+	surveys      surveys
+	// sighted holds the statements without arguments that have been run.
+	sighted sightings
+	logger  *slog.Logger
+	// leavesStatements is set once a function was seen to prepare a statement in SQL, or to be able to.
 	leavesStatements atomic.Bool
 	// surplus holds the connections that are a tenant's second or later.
 	surplus map[poolKey]chan struct{}
@@ -77,7 +82,7 @@ type Router struct {
 }
 
 // New returns a router. shared follows the tenant's schema on the search path.
-func New(c *cluster.Cluster, directory Directory, shared []string, backendBytes int) *Router {
+func New(c *cluster.Cluster, directory Directory, shared []string, backendBytes int, logger *slog.Logger) *Router {
 	r := &Router{
 		cluster:      c,
 		directory:    directory,
@@ -85,6 +90,7 @@ func New(c *cluster.Cluster, directory Directory, shared []string, backendBytes 
 		gates:        map[string]*gate{},
 		backendBytes: backendBytes,
 		footprints:   newFootprints(),
+		logger:       logger,
 	}
 	for _, schema := range shared {
 		r.shared = append(r.shared, sqltext.Ident(schema))
@@ -137,7 +143,7 @@ func (h Handle) start(ctx context.Context, f func(*lease) error) error {
 			return err
 		}
 		l, err := r.lease(ctx, target)
-		if errors.Is(err, errOutdated) {
+		if errors.Is(err, errOutdated) || errors.Is(err, errReplaced) {
 			continue
 		}
 		if err == nil {

@@ -261,6 +261,7 @@ func (t *tx) Conn() *pgx.Conn {
 	if !t.lease.ended {
 		t.lease.begun = nil
 		t.lease.noteUnprepared(&call{kind: opaque})
+		t.lease.noteCalls(strings.Join(t.lease.backend.compiled.known.typed, " "))
 	}
 	return t.lease.conn.Conn
 }
