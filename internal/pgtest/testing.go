@@ -95,12 +95,19 @@ func New(t testing.TB) *DB { return first.database(t) }
 // NewSecond is New on another server.
 func NewSecond(t testing.TB) *DB { return second.database(t) }
 
+// dumpable is whether pg_dump takes the shared server.
+var dumpable struct {
+	once  sync.Once
+	works bool
+}
+
 // NewDumpable is New on a server that the pg_dump on PATH can dump. It refuses
 // newer servers, so for those the test gets one from pg_dump's own installation.
 func NewDumpable(t testing.TB) *DB {
 	t.Helper()
 	db := New(t)
-	if exec.Command("pg_dump", "--schema-only", db.URL).Run() == nil {
+	dumpable.once.Do(func() { dumpable.works = exec.Command("pg_dump", "--schema-only", db.URL).Run() == nil })
+	if dumpable.works {
 		return db
 	}
 	return NewOn(t, NewDumpableServer(t))
