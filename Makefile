@@ -46,6 +46,7 @@ bench: ## every benchmark, or those whose names match ONLY
 
 fuzz:
 	go test -run '^$$' -fuzz . -fuzztime $(FUZZTIME) ./internal/sqltext
-	go test -run '^$$' -fuzz . -fuzztime $(FUZZTIME) ./internal/source
+	go test -run '^$$' -fuzz BatchedStatement -fuzztime $(FUZZTIME) ./internal/source
+	go test -run '^$$' -fuzz Load -fuzztime $(FUZZTIME) ./internal/source
 	go test -run '^$$' -fuzz . -fuzztime $(FUZZTIME) ./internal/flyway
 	go test -run '^$$' -fuzz . -fuzztime $(FUZZTIME) ./internal/owner

@@ -231,6 +231,7 @@ func (c *claim) record(ctx context.Context, step registry.Advancement) error {
 func (c *claim) job(file *source.File, down bool) engine.Job {
 	job := c.config.job(c.row, c.tenant, c.history, file)
 	job.Down = down
+	job.Unserved = c.row.Fresh && c.row.ID != registry.GlobalID
 	job.Blocked = func(ctx context.Context, pids []int32) { _ = c.registry.Blocked(ctx, c.row, pids) }
 	return job
 }
@@ -242,7 +243,7 @@ func (c *claim) apply(ctx context.Context, job engine.Job, last bool) (int64, er
 	if err := c.registry.Store(ctx, to); err != nil {
 		return 0, err
 	}
-	after := c.history.After(job.File, to)
+	after := job.After(to)
 	step := registry.Advancement{To: to, Release: last, NoPartialFile: !after.HalfApplied()}
 	if !job.Down {
 		step.Applied = job.File.Records()

@@ -44,6 +44,9 @@ type Config struct {
 	// RegisteredGoMigrations also takes those that goose.AddMigrationContext and
 	// its kin have put in goose's global registry.
 	RegisteredGoMigrations bool
+	// GoDirectives gives Go migrations, by version, what a file says with "-- +tenantmig",
+	// such as "background" or "batch 1000 orders". See [BatchRange].
+	GoDirectives map[int64][]string
 	// GlobalMigrations builds the service's shared tables in GlobalSchema
 	// (default "public"). Open applies them, once, before any tenant's.
 	GlobalMigrations fs.FS
@@ -247,7 +250,7 @@ func (c Config) loadToolPlan() (*source.Plan, error) {
 func (c Config) input() source.Input {
 	return source.Input{
 		Common: c.Migrations, Go: c.GoMigrations, Global: c.GlobalMigrations, Extras: c.ExtraMigrations,
-		Registered: c.RegisteredGoMigrations, RegistrySchema: c.RegistrySchema,
+		Registered: c.RegisteredGoMigrations, GoDirectives: c.GoDirectives, RegistrySchema: c.RegistrySchema,
 	}
 }
 

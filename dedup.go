@@ -38,6 +38,10 @@ func resultOf(shared singleflight.Result) *result { return shared.Val.(*result) 
 // and transient errors. That gives up after task.Patience, and a caller that
 // still wants the tenant starts another.
 func (r *runner) start(row *registry.Row, g policy.Goal) <-chan singleflight.Result {
+	if r.IsRunning(row.ID) {
+		asking := *row
+		r.life.Go(func() { r.askForWay(r.life.Open, &asking, g) })
+	}
 	return r.flights.group.DoChan(row.ID, r.flight(*row, g, func(row *registry.Row) error {
 		waiting, cancel := context.WithTimeout(r.life.Open, task.Patience)
 		defer cancel()
@@ -46,10 +50,15 @@ func (r *runner) start(row *registry.Row, g policy.Goal) <-chan singleflight.Res
 }
 
 // Attempt is start for a worker, which has other tenants to turn to. It waits for
-// nobody else, and tries again only if the row was out of date.
+// nobody but a background file that is giving way, and tries again only if the row was out of date.
 func (r *runner) Attempt(row *registry.Row, g policy.Goal) error {
 	shared, _, _ := r.flights.group.Do(row.ID, r.flight(*row, g, func(row *registry.Row) error {
 		err := r.migrate(r.life.Running, row, g)
+		for tries := 0; errors.Is(err, errAskedForWay) && tries < 5; tries++ {
+			if task.Sleep(r.life.Open, reportEvery) == nil {
+				err = r.migrate(r.life.Running, row, g)
+			}
+		}
 		if !errors.Is(err, errs.ErrStale) {
 			return err
 		}
@@ -64,22 +73,48 @@ func (r *runner) Attempt(row *registry.Row, g policy.Goal) error {
 // Complete brings a row to a goal, waiting as long as ctx allows.
 func (r *runner) Complete(ctx context.Context, row *registry.Row, g policy.Goal) error {
 	for {
-		var flight *result
-		select {
-		case <-ctx.Done():
-			return stillMigrating(ctx)
-		case shared := <-r.start(row, g):
-			flight = resultOf(shared)
+		flight, err := r.await(ctx, row, g)
+		if flight == nil {
+			return err
 		}
 		if flight.err != nil && r.life.Closing() {
 			return ErrClosed
 		}
-		if flight.goal == g && !errs.WorthWaiting(flight.err) {
+		if errors.Is(flight.err, errs.ErrGaveWay) && flight.goal == g {
+			_ = task.Sleep(ctx, reportEvery)
+		} else if flight.goal == g && !errs.WorthWaiting(flight.err) {
 			*row = flight.row
 			return errs.Ignore(flight.err, errs.ErrNothingToDo)
 		}
 		if err := r.registry.Reload(ctx, row); err != nil && !errs.Retryable(err) {
 			return err
+		}
+	}
+}
+
+// await waits for a row's flight to end. If that goes on with a background file which
+// the goal does not need, it returns no result, and leaves row as the registry has it.
+func (r *runner) await(ctx context.Context, row *registry.Row, g policy.Goal) (*result, error) {
+	ended := r.start(row, g)
+	var poll <-chan time.Time
+	if g.Lane == policy.RequestLane && r.hasBackground(row) {
+		poll = time.Tick(reportEvery / 4)
+	}
+	for {
+		select {
+		case <-ctx.Done():
+			return nil, stillMigrating(ctx)
+		case shared := <-ended:
+			return resultOf(shared), nil
+		case <-poll:
+		}
+		now := *row
+		if r.monitor.Last() == nil || r.registry.Reload(ctx, &now) != nil || !r.hasBackground(&now) {
+			continue
+		}
+		if errors.Is(r.Permits(&now, g, r.monitor.Last()), errs.ErrNothingToDo) {
+			*row = now
+			return nil, nil
 		}
 	}
 }

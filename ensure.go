@@ -77,15 +77,17 @@ func (d *directory) upToDate(e *entry) bool {
 // while it cannot be applied, if no other kind of file follows it. Otherwise one
 // bad contract file would take down tenants that were being served.
 func (d *directory) required(e *entry) *source.File {
-	return policy.Required(e.pending, e.set, d.config.MinVersion, func(rest []*source.File) bool {
+	unit := e.row.Unit()
+	need := policy.Need{MinVersion: d.config.MinVersion, InOrder: unit.Fresh}
+	need.Optional = func(rest []*source.File) bool {
 		if d.monitor.WaitedFor(rest[0]) {
 			return true
 		}
-		unit := e.row.Unit()
 		held := policy.Goal{Background: true}.Held(d.plan, unit, d.monitor.Last())
 		stuck := unit.State == registry.Failed || held != nil
-		return stuck && !slices.ContainsFunc(rest, func(f *source.File) bool { return !f.Contract })
-	})
+		return stuck && !slices.ContainsFunc(rest, policy.IsOrdinary)
+	}
+	return need.Last(e.pending, e.set)
 }
 
 // await is the slow path of resolve. e is a recent entry, or nil.
@@ -125,6 +127,9 @@ func (d *directory) await(ctx context.Context, id string, e *entry, timeout time
 		if err := d.runner.Permits(e.row.Unit(), g, d.monitor.Last()); errs.FailedForGood(err) {
 			return nil, errs.Tenant(id, err)
 		}
+		if err := d.checkMinimum(e); err != nil {
+			return nil, errs.Unavailable(id, err)
+		}
 		waited = true
 		if e, err = d.follow(ctx, e, g); err != nil {
 			return nil, err
@@ -133,13 +138,18 @@ func (d *directory) await(ctx context.Context, id string, e *entry, timeout time
 	return e, nil
 }
 
+// checkMinimum explains a tenant that cannot reach MinVersion while older builds run.
+func (d *directory) checkMinimum(e *entry) error {
+	return policy.CheckMinimum(d.plan, e.set, d.config.MinVersion, d.monitor.Last())
+}
+
 // follow waits for the tenant's flight, and returns a newer entry.
 func (d *directory) follow(ctx context.Context, e *entry, g policy.Goal) (*entry, error) {
 	id := e.tenant.ID
 	flight := d.runner.start(e.row.Unit(), g)
-	// The flight may be going past MinVersion, or queueing while another instance does the work.
+	// The flight may be going past what a request needs, or queueing while another instance does the work.
 	poll := time.Second
-	if d.config.MinVersion > 0 {
+	if d.config.MinVersion > 0 || slices.ContainsFunc(e.pending, policy.IsBackground) {
 		poll = 50 * time.Millisecond
 	}
 	for {
@@ -206,7 +216,7 @@ func (d *directory) catchUp(e *entry) {
 		return
 	}
 	controls := d.monitor.Last()
-	if files, _ := policy.Runnable(e.pending, controls); len(files) == 0 {
+	if files, _ := policy.Runnable(policy.Order(e.pending), controls); len(files) == 0 {
 		return
 	}
 	nextDue := int64(now + catchUpEvery)

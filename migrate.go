@@ -3,6 +3,7 @@ package tenantmig
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"sync/atomic"
 	"time"
@@ -41,7 +42,11 @@ func (r *runner) migrate(ctx context.Context, row *registry.Row, g policy.Goal) 
 	if err != nil {
 		return err
 	}
+	g = g.For(row)
 	if err := r.Permits(row, g, controls); err != nil {
+		return err
+	}
+	if err := r.checkWay(ctx, row, g, controls); err != nil {
 		return err
 	}
 	session, leave, err := r.connect(ctx, row, g.Lane)
@@ -58,6 +63,9 @@ func (r *runner) migrate(ctx context.Context, row *registry.Row, g policy.Goal) 
 	// Steps 2 and 3: lock, then claim.
 	terms := claimTerms{controls: controls.Version, mayResume: g.MayResume(r.plan, row.Set)}
 	c, err := takeClaim(ctx, r.base, session, row, terms)
+	if errors.Is(err, errs.ErrBusy) && r.askForWay(ctx, row, g) {
+		return errAskedForWay
+	}
 	if err != nil {
 		return err
 	}
@@ -81,7 +89,7 @@ func (r *runner) migrate(ctx context.Context, row *registry.Row, g policy.Goal) 
 
 // Permits returns why the row is not to be claimed for a goal, or nil.
 func (r *runner) Permits(row *registry.Row, g policy.Goal, controls *registry.Controls) error {
-	files := g.Files(r.plan, row.Set, controls)
+	files := g.For(row).Files(r.plan, row.Set, controls)
 	// A rollback must also wait for a migration that is still adding a file.
 	mayYetRise := g.Down && row.State == registry.Migrating
 	unsettled := row.Inconsistent() || row.NeedsProvisioning() || mayYetRise
@@ -128,8 +136,15 @@ func (r *runner) run(ctx context.Context, c *claim, g policy.Goal, controls *reg
 		case controlsVersion == controls.Version:
 			files = files[1:]
 			continue
-		case controlsVersion == registry.StopRun:
+		case controlsVersion == registry.StopRun && !g.Down:
 			return stopped{errs.ErrStale}
+		case controlsVersion == registry.StopRun:
+			// A rollback of one tenant rests on that tenant's pause, so it goes on while that stands.
+			if reason := r.noLongerWanted(ctx, c, g, files[0]); reason != nil {
+				return stopped{reason}
+			}
+			files = files[1:]
+			continue
 		}
 		if controls, err = r.monitor.Refresh(ctx); err != nil {
 			return err
@@ -204,16 +219,24 @@ func (r *runner) runFile(
 			return nil
 		}
 	}
-	if c.row.ID == registry.SharedID && !c.row.NeedsProvisioning() && !g.Down {
+	onlyRows := file.Batch > 0 && !file.Up.IsGo()
+	if c.row.ID == registry.SharedID && !c.row.NeedsProvisioning() && !g.Down && !onlyRows {
 		if job.Observe, err = r.auditor.WatchFile(ctx, c.session, c.row, file); err != nil {
 			return 0, err
 		}
 	}
 	start := time.Now()
-	err = r.inTurn(ctx, c, g, file, func(ctx context.Context) (err error) {
-		controlsVersion, err = c.apply(ctx, job, last)
-		return err
-	})
+	apply := func(ctx context.Context, job engine.Job) error {
+		return r.inTurn(ctx, c, g, file, func(ctx context.Context) (err error) {
+			controlsVersion, err = c.apply(ctx, job, last)
+			return err
+		})
+	}
+	if (file.Background || file.Batch > 0) && !g.Down {
+		err = r.supervise(ctx, c, g, job, apply)
+	} else {
+		err = apply(ctx, job)
+	}
 	if g.Anonymous && askedForTenant.Load() {
 		return 0, stopped{policy.NeedsTenant{File: file}}
 	}
@@ -267,7 +290,13 @@ func (r *runner) noLongerWanted(ctx context.Context, c *claim, g policy.Goal, fi
 // It waits for the lock until ctx ends.
 func (r *runner) maintain(ctx context.Context, row *registry.Row, f func(context.Context, *claim) error) error {
 	return r.life.Do(ctx, func(ctx context.Context) error {
-		return r.retryWithReload(ctx, row, func() error { return r.tryMaintain(ctx, row, f) })
+		return r.retryWithReload(ctx, row, func() error {
+			err := r.tryMaintain(ctx, row, f)
+			if errors.Is(err, errs.ErrBusy) && r.hasBackground(row) {
+				_ = r.registry.AskForWay(ctx, row)
+			}
+			return err
+		})
 	})
 }
 
@@ -289,5 +318,5 @@ func (r *runner) tryMaintain(ctx context.Context, row *registry.Row, f func(cont
 	if err == nil {
 		err = f(ctx, c)
 	}
-	return c.release(ctx, err, policy.Goal{}.Blame(r.plan, row.Set))
+	return c.release(ctx, err, policy.Goal{}.For(row).Blame(r.plan, row.Set))
 }

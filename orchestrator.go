@@ -101,7 +101,7 @@ func (o *orchestrator) drain(ctx context.Context) error {
 	picker.Before = func() { o.yield(ctx) }
 	picker.After = func(_ string, err error) {
 		// Passing by a tenant that another instance holds put no load on the database.
-		passedBy := errs.IsAny(err, errs.ErrBusy, errs.ErrNothingToDo)
+		passedBy := errs.IsAny(err, errs.ErrBusy, errs.ErrGaveWay, errs.ErrNothingToDo)
 		if o.config.DelayBetween > 0 && !passedBy {
 			_ = task.Sleep(ctx, task.Jitter(o.config.DelayBetween, o.config.DelayJitter))
 		}

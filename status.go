@@ -35,6 +35,8 @@ type Status struct {
 	Active   []TenantInfo   `json:"active,omitempty"`
 	Failures []FailureGroup `json:"failures,omitempty"`
 	Moves    []MoveProgress `json:"moves,omitempty"`
+	// Backfills lists up to 200 files in the background or in batches that have started and not finished.
+	Backfills []Backfill `json:"backfills,omitempty"`
 	// Rate is tenants per second over the last minute, and TimeLeft what Behind takes at that rate.
 	Rate     float64       `json:"rate"`
 	TimeLeft time.Duration `json:"time_left_ns"`
@@ -49,6 +51,19 @@ type Count struct {
 	Behind  bool   `json:"behind"`
 	Paused  bool   `json:"paused,omitempty"`
 	Tenants int    `json:"tenants"`
+}
+
+// Backfill is how far a tenant has come with a file that runs in the background or in batches.
+type Backfill struct {
+	Tenant string `json:"tenant"`
+	File   string `json:"file"`
+	// Rows, Done (from 0 to 1) and TimeLeft are estimates, and zero unless the file runs in batches.
+	Rows     int64         `json:"rows"`
+	Done     float64       `json:"done"`
+	TimeLeft time.Duration `json:"time_left_ns"`
+	// Waiting says what the file last had to wait for.
+	Waiting string `json:"waiting,omitempty"`
+	Running bool   `json:"running"`
 }
 
 // FailureGroup is the tenants that failed for one cause.
@@ -120,6 +135,13 @@ func (f Fleet) Status(ctx context.Context) (Status, error) {
 		return s, err
 	}
 	s.Problems = appendNotices(nil, append(problems, doubts...))
+	backfills, err := f.registry.Backfills(ctx)
+	if err != nil {
+		return s, err
+	}
+	for _, b := range backfills {
+		s.Backfills = append(s.Backfills, Backfill(b))
+	}
 	moves, err := f.registry.Moves(ctx)
 	for _, move := range moves {
 		s.Moves = append(s.Moves, progressOf(move))

@@ -65,6 +65,23 @@ CREATE TABLE tenant_notice (
     expires timestamptz
 );
 
+-- How far each schema has come with a file that runs in the background or in batches. It is
+-- only for show: the place itself is kept in the schema. Whoever has a file that must go ahead
+-- says so here, and that stands until wanted_until or until the schema has another set.
+CREATE TABLE tenant_background (
+    serial        bigint PRIMARY KEY,
+    track         text NOT NULL DEFAULT '',
+    version       bigint NOT NULL DEFAULT 0,
+    file          text NOT NULL DEFAULT '',
+    rows_done     bigint NOT NULL DEFAULT 0,
+    done          double precision NOT NULL DEFAULT 0,
+    time_left     interval NOT NULL DEFAULT '0',
+    waiting       text NOT NULL DEFAULT '',
+    reported_at   timestamptz NOT NULL DEFAULT 'epoch',
+    wanted_until  timestamptz,
+    wanted_at_set bigint
+) WITH (fillfactor = 50);
+
 -- The order in which files came tells a build that has dropped one from an older build.
 ALTER TABLE tenant_migration
     ADD COLUMN applied_at  timestamptz NOT NULL DEFAULT 'epoch',
@@ -90,8 +107,8 @@ BEGIN
     FOR g IN SELECT a.grantee, a.privilege_type FROM pg_catalog.pg_class c, aclexplode(c.relacl) a
         WHERE c.oid = 'tenant'::regclass
     LOOP
-        EXECUTE format('GRANT %s ON tenant_server, tenant_deleted, tenant_notice TO %s', g.privilege_type,
-            CASE g.grantee WHEN 0 THEN 'PUBLIC' ELSE g.grantee::regrole::text END);
+        EXECUTE format('GRANT %s ON tenant_server, tenant_deleted, tenant_notice, tenant_background TO %s',
+            g.privilege_type, CASE g.grantee WHEN 0 THEN 'PUBLIC' ELSE g.grantee::regrole::text END);
     END LOOP;
 END $$;
 -- +goose StatementEnd

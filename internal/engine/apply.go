@@ -10,6 +10,7 @@ import (
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/sqlstate"
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
 
@@ -39,6 +40,11 @@ type Job struct {
 	Confined bool
 	// Rehearse runs a transactional file within the caller's transaction.
 	Rehearse bool
+	// Unserved says that nobody uses the schema yet, so an index need not wait to be built concurrently.
+	Unserved bool
+	// Rest has a file that runs in batches rest as long as it works. Report, if set, is told how far it is.
+	Rest   bool
+	Report func(Backfill)
 }
 
 // Script returns the direction of the file that the job runs.
@@ -72,6 +78,9 @@ type run struct {
 	// edges counts the starts and ends of its transactions, and so is odd during one.
 	edges atomic.Int64
 	rows  rowSecurity
+	// rangeSettings start each transaction of a batch, and current is the batch of a Go migration.
+	rangeSettings []sqltext.Statement
+	current       *currentRange
 }
 
 // Apply runs a job, and returns the reply to the last statement of its Guard.
@@ -86,8 +95,8 @@ func (s *Session) Apply(ctx context.Context, job Job) (Reply, error) {
 	var rows rowSecurity
 	for {
 		reply, err := s.try(ctx, job, rows)
-		// A NO TRANSACTION file has tried each step again by itself.
-		if job.Script().NoTransaction || !rows.learn(err) {
+		// A file that commits in parts has tried each of them again by itself.
+		if job.Script().NoTransaction || job.batched() || !rows.learn(err) {
 			return reply, err
 		}
 		if !job.Rehearse {
@@ -117,8 +126,16 @@ func (s *Session) try(ctx context.Context, job Job, rows rowSecurity) (Reply, er
 	failure := r.classify(limited, err, dog)
 	if !job.Rehearse {
 		s.Reset(ctx)
+		if sqlstate.Is(err, sqlstate.ReadOnlySQLTransaction) && s.takesWrites(ctx) {
+			failure.Transient = false // the file made its own transaction read-only
+		}
 	}
 	return nil, failure
+}
+
+func (s *Session) takesWrites(ctx context.Context) bool {
+	replies, err := s.Send(ctx, sqltext.Stmt("SHOW transaction_read_only"))
+	return err == nil && replies[0].Value() == "off"
 }
 
 func (r *run) apply(ctx context.Context) (err error) {
@@ -130,6 +147,8 @@ func (r *run) apply(ctx context.Context) (err error) {
 		return err
 	}
 	switch {
+	case r.batched():
+		return r.applyBatched(ctx)
 	case script.NoTransaction:
 		return r.applyStepwise(ctx)
 	case script.IsGo():
@@ -171,7 +190,13 @@ func (r *run) commitFile(ctx context.Context) error {
 			return errTransactionState
 		}
 	}
-	return r.tx.commit(ctx, nil)
+	if r.current == nil {
+		return r.tx.commit(ctx, nil)
+	}
+	if !r.current.asked.Load() {
+		return errRangeUnused
+	}
+	return r.tx.commit(ctx, r.current.mark)
 }
 
 // settings returns what a file runs under, beyond the session's defaults.

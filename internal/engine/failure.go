@@ -84,7 +84,7 @@ func (r *run) classify(limited context.Context, err error, dog *watchdog) *Failu
 			err, r.Shared[0])
 	case isGo && !fromServer:
 		// A Go migration's own network errors are not the database's.
-		f.Transient = errors.Is(err, context.Canceled)
+		f.Transient = errors.Is(err, context.Canceled) && dog.interrupted
 	default:
 		f.Transient = Transient(err)
 	}
@@ -115,6 +115,8 @@ var lostConnection = []error{pgconn.ErrConnClosed, cluster.ErrDown, context.Canc
 func transientCode(code sqlstate.Code) bool {
 	switch code {
 	case sqlstate.ProtocolViolation: // such as a $1 in a file
+		return false
+	case sqlstate.UndefinedFile, sqlstate.DuplicateFile, sqlstate.FileNameTooLong:
 		return false
 	case sqlstate.LockNotAvailable, sqlstate.ObjectInUse, sqlstate.ReadOnlySQLTransaction,
 		sqlstate.IdleInTransactionSessionTimeout, sqlstate.TransactionTimeout:

@@ -17,8 +17,36 @@ import (
 // History is what a schema's own tables say has been applied. It is the truth.
 type History struct {
 	Set source.Set
-	// progress holds, by track, how far an interrupted NO TRANSACTION file got.
-	progress map[string]progress
+	// progress holds how far each interrupted file got.
+	progress map[slot]progress
+}
+
+// slot is where a track keeps one file's progress. A background file has
+// its own, on a column of the history table, as other files go ahead of it.
+type slot struct {
+	track      string
+	background bool
+}
+
+func slotsOf(track string) []slot { return []slot{{track: track}, {track: track, background: true}} }
+
+// slot returns the one that has the progress of the job's file, or is to.
+func (j *Job) slot() slot {
+	for _, s := range slotsOf(j.File.Track) {
+		if p, ok := j.History.progress[s]; ok && p.Version == j.File.Version {
+			return s
+		}
+	}
+	return slot{track: j.File.Track, background: j.File.Background && !j.Down}
+}
+
+// comment returns the start of the statement that writes the job's slot.
+func (j *Job) comment() string {
+	table := historyTable(j.Schema, j.File.Track)
+	if j.slot().background {
+		return "COMMENT ON COLUMN " + table + ".is_applied IS "
+	}
+	return "COMMENT ON TABLE " + table + " IS "
 }
 
 // progress is kept as the comment on the history table. There it commits with
@@ -34,6 +62,8 @@ type progress struct {
 	Started string `json:"started,omitempty"`
 	// Indexes lists the valid indexes that the table had before a started Index step.
 	Indexes []string `json:"indexes,omitempty"`
+	// Place is how far a started statement has come in batches.
+	Place *place `json:"place,omitempty"`
 	// Vouched is set when an operator chose the step to resume at.
 	Vouched bool `json:"vouched,omitempty"`
 }
@@ -42,7 +72,7 @@ const progressPrefix = "tenantmig progress "
 
 func (p progress) hasEffect() bool { return p.Done != 0 || p.Started != "" }
 
-// HalfApplied reports whether a NO TRANSACTION file was left part-way.
+// HalfApplied reports whether a file was left part-way.
 func (h History) HalfApplied() bool { return len(h.progress) > 0 }
 
 // HasEffect reports whether any of such a file may have taken effect.
@@ -54,10 +84,10 @@ func historyTable(schema, track string) string {
 	return sqltext.Ident(schema, source.HistoryTable(track))
 }
 
-func (p progress) statement(schema, track string) sqltext.Statement {
+// keep returns the statement that records the job's progress.
+func (j *Job) keep(p progress) sqltext.Statement {
 	text, _ := json.Marshal(p)
-	comment := sqltext.Literal(progressPrefix + string(text))
-	return sqltext.Stmt("COMMENT ON TABLE " + historyTable(schema, track) + " IS " + comment)
+	return sqltext.Statement{SQL: j.comment() + sqltext.Literal(progressPrefix+string(text))}
 }
 
 // ReadHistory returns the statements whose replies ParseHistory takes. They fail
@@ -73,7 +103,8 @@ func ReadHistory(schema string, tracks []string, withProgress bool) []sqltext.St
 		return statements
 	}
 	for _, track := range tracks {
-		const sql = "SELECT pg_catalog.obj_description($1::regclass, 'pg_class')"
+		const sql = `SELECT objsubid > 0, description FROM pg_catalog.pg_description
+			WHERE objoid = $1::regclass AND classoid = 'pg_catalog.pg_class'::regclass`
 		statements = append(statements, sqltext.Stmt(sql, historyTable(schema, track)))
 	}
 	return statements
@@ -81,7 +112,7 @@ func ReadHistory(schema string, tracks []string, withProgress bool) []sqltext.St
 
 // ParseHistory reads the replies to ReadHistory.
 func ParseHistory(tracks []string, replies []Reply) (History, error) {
-	h := History{progress: map[string]progress{}}
+	h := History{progress: map[slot]progress{}}
 	versions := map[string][]int64{}
 	for i, track := range tracks {
 		applied, err := AppliedVersions(replies[i])
@@ -92,21 +123,21 @@ func ParseHistory(tracks []string, replies []Reply) (History, error) {
 		if len(replies) == len(tracks) {
 			continue
 		}
-		if text, ok := strings.CutPrefix(replies[len(tracks)+i].Value(), progressPrefix); ok {
+		for _, row := range replies[len(tracks)+i] {
+			text, ok := strings.CutPrefix(row[1], progressPrefix)
+			if !ok {
+				continue
+			}
 			var p progress
 			if err := json.Unmarshal([]byte(text), &p); err != nil {
 				return h, fmt.Errorf("the comment on %s is damaged: %w", source.HistoryTable(track), err)
 			}
-			h.progress[track] = p
+			h.progress[slot{track: track, background: row[0] == "t"}] = p
 		}
 	}
 	h.Set = source.NewSet(versions)
 	// Someone may have finished the file with plain goose since.
-	for track, p := range h.progress {
-		if h.Set.Has(track, p.Version) != p.Down {
-			delete(h.progress, track)
-		}
-	}
+	maps.DeleteFunc(h.progress, func(s slot, p progress) bool { return h.Set.Has(s.track, p.Version) != p.Down })
 	return h, nil
 }
 
@@ -176,8 +207,8 @@ func historyRows(versions []int64) string {
 func (j *Job) recordSQL() []string {
 	table := historyTable(j.Schema, j.File.Track)
 	var statements []string
-	if _, marked := j.History.progress[j.File.Track]; marked || j.Script().NoTransaction {
-		statements = append(statements, "COMMENT ON TABLE "+table+" IS NULL")
+	if _, marked := j.History.progress[j.slot()]; marked || j.Script().Resumable() {
+		statements = append(statements, j.comment()+"NULL")
 	}
 	if j.Down {
 		statements = append(statements, fmt.Sprintf("DELETE FROM %s WHERE version_id = %d", table, j.File.Version))
@@ -194,23 +225,29 @@ func (j *Job) recordSQL() []string {
 	return statements
 }
 
-// After returns the history once a file has finished and left the given set.
-func (h History) After(f *source.File, set source.Set) History {
-	next := History{Set: set, progress: maps.Clone(h.progress)}
-	delete(next.progress, f.Track)
+// After returns the history once the job has finished and left the given set.
+func (j *Job) After(set source.Set) History {
+	next := History{Set: set, progress: maps.Clone(j.History.progress)}
+	delete(next.progress, j.slot())
 	return next
 }
 
-// Interrupted returns the file that was left part-way, and its direction. If
-// the plan no longer has it, that is the next pending file of its track.
+// Interrupted returns the file that was left part-way, and its direction. If the plan no longer has
+// it, that is the next pending file of its track. A background file comes after any other.
 func (h History) Interrupted(plan *source.Plan) (file *source.File, down, ok bool) {
-	for track, p := range h.progress {
-		if f := plan.File(track, p.Version); f != nil {
-			return f, p.Down, true
-		}
-		for _, f := range plan.Pending(h.Set) {
-			if f.Track == track {
-				return f, false, true
+	for _, track := range h.Set.Tracks() {
+		for _, s := range slotsOf(track) {
+			p, interrupted := h.progress[s]
+			if !interrupted {
+				continue
+			}
+			if f := plan.File(track, p.Version); f != nil {
+				return f, p.Down, true
+			}
+			for _, f := range plan.Pending(h.Set) {
+				if f.Track == track {
+					return f, false, true
+				}
 			}
 		}
 	}

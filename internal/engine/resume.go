@@ -8,37 +8,75 @@ import (
 	"github.com/tenantmig/tenantmig/internal/source"
 )
 
-// resumePoint returns where the job starts. It refuses unless going on from
-// there provably repeats nothing and misses nothing.
+// resumePoint returns where the job starts. It refuses unless going on from there
+// provably repeats nothing and misses nothing, or the file may simply run again.
 func (r *run) resumePoint() (progress, error) {
-	p := r.History.progress[r.File.Track]
+	start := progress{Version: r.File.Version, Down: r.Down}
+	for _, s := range slotsOf(r.File.Track) {
+		p := r.History.progress[s]
+		another := p.Version != r.File.Version || p.Down != r.Down
+		// Other files go ahead of a background file, but none may take away what it stands on.
+		passes := s.background && s != r.slot() && (!r.Down || r.File.Version > p.Version)
+		if p.hasEffect() && another && !passes {
+			const why = "version %d was left half applied, and has to be finished with its own file first"
+			return p, &inDoubtError{why: fmt.Sprintf(why, p.Version)}
+		}
+	}
+	p := r.History.progress[r.slot()]
 	if !p.hasEffect() {
-		return progress{Version: r.File.Version, Down: r.Down}, nil
+		return start, nil
 	}
-	if p.Version != r.File.Version || p.Down != r.Down {
-		const why = "version %d was left half applied, and has to be finished with its own file first"
-		return p, &inDoubtError{why: fmt.Sprintf(why, p.Version)}
+	check := r.checkSteps
+	if r.batched() {
+		check = r.checkRanges
 	}
+	err := check(p)
+	if err != nil && r.File.Rerunnable {
+		return start, nil
+	}
+	return p, err
+}
+
+const changedFile = "the file has changed in the part that already ran"
+
+// checkRanges returns why a file cannot go on in batches from p, or nil.
+func (r *run) checkRanges(p progress) error {
+	ranges := r.Script().Ranges
+	if p.Done > len(ranges) || source.RangesDigest(ranges[:p.Done]) != p.Digest {
+		return &inDoubtError{why: changedFile}
+	}
+	if p.Started != "" && (p.Place == nil || p.Done == len(ranges)) {
+		return &inDoubtError{why: changedFile}
+	}
+	if p.Place != nil && p.Started != ranges[p.Done].Chain(p.Digest) {
+		return fmt.Errorf("statement %d has changed since it ran on about %d rows; to leave those as they are and "+
+			"run the new text on the rest, run `tenantmig retry TENANT --at %[1]d`", p.Done+1, p.Place.Rows)
+	}
+	return nil
+}
+
+// checkSteps returns why a NO TRANSACTION file cannot go on from p, or nil.
+func (r *run) checkSteps(p progress) error {
 	steps := r.Script().Steps
 	startsAlike := p.Done <= len(steps) && source.Digest(steps[:p.Done]) == p.Digest
-	if !startsAlike || !r.Script().NoTransaction {
-		return p, &inDoubtError{why: "the file has changed in the part that already ran"}
+	if !startsAlike || p.Place != nil || !r.Script().NoTransaction {
+		return &inDoubtError{why: changedFile}
 	}
 	if p.Done == len(steps) {
-		return p, nil
+		return nil
 	}
 	next := steps[p.Done]
-	repeatable := next.Kind == source.Index || next.Kind == source.Repeatable
+	repeatable := next.Kind == source.Index || next.Kind == source.Detach || next.Kind == source.Repeatable
 	if p.Started != "" && (!repeatable || p.Started != next.Chain(p.Digest)) {
-		return p, &inDoubtError{step: &next, why: "it was started outside a transaction and did not report success, " +
+		return &inDoubtError{step: &next, why: "it was started outside a transaction and did not report success, " +
 			"so part of it may have taken effect"}
 	}
 	stateLost := slices.ContainsFunc(steps[:p.Done], func(s source.Step) bool { return s.LeavesState })
 	if stateLost && !p.Vouched {
-		return p, &inDoubtError{step: &next, why: "it may need temporary objects or settings " +
+		return &inDoubtError{step: &next, why: "it may need temporary objects or settings " +
 			"that earlier statements left in a session that has ended"}
 	}
-	return p, nil
+	return nil
 }
 
 // inDoubtError is a half-applied file that a person must look at.
@@ -60,9 +98,11 @@ func numberAfter(step source.Step) int {
 	return step.Number() + max(1, len(step.Commands))
 }
 
-// ResumeAt records an operator's word that a NO TRANSACTION file is to go on
-// at the given statement.
+// ResumeAt records an operator's word that a half-applied file is to go on at the given statement.
 func (s *Session) ResumeAt(ctx context.Context, job Job, number int) error {
+	if job.batched() {
+		return s.resumeRangesAt(ctx, job, number)
+	}
 	steps := job.Script().Steps
 	last := steps[len(steps)-1]
 	done := slices.IndexFunc(steps, func(s source.Step) bool { return s.Number() == number })
@@ -80,6 +120,22 @@ func (s *Session) ResumeAt(ctx context.Context, job Job, number int) error {
 		Digest:  source.Digest(steps[:done]),
 		Vouched: true,
 	}
-	_, err := s.Send(ctx, p.statement(job.Schema, job.File.Track))
+	_, err := s.Send(ctx, job.keep(p))
+	return err
+}
+
+// resumeRangesAt keeps the place of a statement that was corrected. Any other starts at its first row.
+func (s *Session) resumeRangesAt(ctx context.Context, job Job, number int) error {
+	ranges, done := job.Script().Ranges, number-1
+	if done < 0 || done > len(ranges) {
+		return fmt.Errorf("%s has no statement %d", job.File.Name, number)
+	}
+	p := progress{Version: job.File.Version, Done: done, Digest: source.RangesDigest(ranges[:done])}
+	if old := job.History.progress[job.slot()]; old.Place != nil && old.Done == done && done < len(ranges) {
+		if text := ranges[done].Chain(p.Digest); text != old.Started {
+			p.Started, p.Place = text, old.Place
+		}
+	}
+	_, err := s.Send(ctx, job.keep(p))
 	return err
 }

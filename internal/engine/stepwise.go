@@ -76,12 +76,15 @@ func (r *run) goStep(ctx context.Context, step source.Step) error {
 		err = errTransactionState
 	}
 	if err != nil {
-		return inDoubt(step, err)
+		return r.inDoubt(step, err)
 	}
 	return r.mark(ctx, nil)
 }
 
-func inDoubt(step source.Step, err error) error {
+func (r *run) inDoubt(step source.Step, err error) error {
+	if r.File.Rerunnable {
+		return err
+	}
 	return fmt.Errorf("%w; %w", err, &inDoubtError{step: &step, why: "part of it may have taken effect"})
 }
 
@@ -90,6 +93,9 @@ func (r *run) mark(ctx context.Context, p *progress) error { return r.atomic(ctx
 
 // step runs one step that starts at p, and then records mark as atomic does.
 func (r *run) step(ctx context.Context, step source.Step, p progress, mark *progress) error {
+	if r.Unserved && p.Started == "" {
+		step = step.Blocking()
+	}
 	if step.Kind <= source.Setting {
 		err := r.atomic(ctx, step, mark)
 		refusesTransaction := sqlstate.Is(err, sqlstate.ActiveSQLTransaction, sqlstate.InvalidTransactionTermination)
@@ -110,6 +116,8 @@ func (r *run) step(ctx context.Context, step source.Step, p progress, mark *prog
 		err = errCommitsByItself
 	case step.Kind == source.Index:
 		err = r.buildIndex(ctx, step, p)
+	case step.Kind == source.Detach:
+		err = r.detachPartition(ctx, step, p)
 	default:
 		err = r.outsideTransaction(ctx, step, p)
 	}
@@ -136,7 +144,7 @@ func (r *run) outsideTransaction(ctx context.Context, step source.Step, p progre
 			return err
 		}
 		if err := r.sendAlone(ctx, &step.Commands[0], step.Commands[0].SQL); err != nil {
-			return inDoubt(step, err)
+			return r.inDoubt(step, err)
 		}
 		return nil
 	}

@@ -33,6 +33,7 @@ func (r *run) begin(step source.Step) *transaction {
 	if !r.Rehearse {
 		t.held.add(nil, sqltext.Stmt("BEGIN"))
 	}
+	t.held.add(nil, r.rangeSettings...)
 	return t
 }
 
@@ -105,7 +106,7 @@ func (t *transaction) commit(ctx context.Context, mark *progress) error {
 	case t.Rehearse:
 		t.held.add(nil, sqltext.Stmt("SET CONSTRAINTS ALL IMMEDIATE"))
 	case mark != nil:
-		t.held.add(nil, mark.statement(t.Schema, t.File.Track), sqltext.Stmt("COMMIT"))
+		t.held.add(nil, t.keep(*mark), sqltext.Stmt("COMMIT"))
 	default:
 		return t.commitWithRecord(ctx)
 	}

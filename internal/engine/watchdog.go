@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"math"
 	"slices"
 	"time"
 )
@@ -24,14 +25,21 @@ type watchdog struct {
 	// were at the last look. Both may be read after stop.
 	blockers   []int32
 	blockedNow bool
+	// interrupted is set if the file's context had ended before stop.
+	interrupted bool
 }
 
 // watch returns a context that ends at the file's timeout or with its session.
 func (r *run) watch(ctx context.Context) (context.Context, *watchdog) {
 	ctx, lose := context.WithCancelCause(ctx)
-	limited, cancel := context.WithTimeoutCause(ctx, r.limit, errTimedOut)
+	limit := r.limit
+	if r.batched() {
+		limit = math.MaxInt64 // it is each batch's
+	}
+	limited, cancel := context.WithTimeoutCause(ctx, limit, errTimedOut)
 	dog := &watchdog{done: make(chan struct{})}
 	dog.cancel = func() {
+		dog.interrupted = limited.Err() != nil
 		cancel()
 		lose(nil)
 	}

@@ -35,6 +35,7 @@ var (
 var (
 	ErrBusy        = errors.New("another session holds the lock")
 	ErrStale       = errors.New("the tenant's row or the fleet's controls changed meanwhile")
+	ErrGaveWay     = errors.New("a background file has given way to another")
 	ErrNothingToDo = errors.New("nothing to migrate")
 )
 

@@ -30,7 +30,7 @@ func ContractHolds(plan *source.Plan, sets []source.Set, controls *registry.Cont
 	var holds []string
 	seen := map[*source.File]bool{}
 	for _, set := range sets {
-		_, file := Runnable(plan.Pending(set), controls)
+		_, file := Runnable(Order(plan.Pending(set)), controls)
 		if file == nil || seen[file] {
 			continue
 		}
@@ -45,22 +45,20 @@ func ContractHolds(plan *source.Plan, sets []source.Set, controls *registry.Cont
 	return holds
 }
 
-// Required returns the last of pending that a schema must have to serve requests, or nil. It
-// need not have what is above minVersion, nor an optional contract file and those after it.
-func Required(
-	pending []*source.File, set source.Set, minVersion int64, optional func(rest []*source.File) bool,
-) (last *source.File) {
-	for i, f := range pending {
-		if f.Contract && optional(pending[i:]) {
-			break
-		}
-		withinMinimum := f.Track == source.Common && f.Version <= minVersion
-		newExtra := f.Track != source.Common && set.Max(f.Track) == 0
-		if minVersion == 0 || withinMinimum || newExtra {
-			last = f
+// CheckMinimum returns why a schema that holds set cannot get to an explicit minVersion for now, or nil.
+func CheckMinimum(plan *source.Plan, set source.Set, minVersion int64, controls *registry.Controls) error {
+	if plan == nil || minVersion == 0 {
+		return nil
+	}
+	pending := Order(plan.Pending(set))
+	runnable, _ := Runnable(pending, controls)
+	for _, f := range pending[len(runnable):] {
+		if IsOrdinary(f) && (Need{MinVersion: minVersion}).withinMinimum(f) {
+			return fmt.Errorf("Config.MinVersion asks for %s, but %s; stop those, or lower MinVersion",
+				f.Name, ContractHolds(plan, []source.Set{set}, controls)[0])
 		}
 	}
-	return last
+	return nil
 }
 
 // Rollback returns the common files of set above to, last first, or why any cannot be undone.
@@ -86,10 +84,10 @@ func Rollback(plan *source.Plan, set source.Set, to int64) ([]*source.File, erro
 	return files, nil
 }
 
-// LateFiles returns the files that set lacks although it holds a later version.
+// LateFiles returns the files that set lacks although it holds a later version. A background file is never late.
 func LateFiles(plan *source.Plan, set source.Set) []*source.File {
 	return slices.DeleteFunc(plan.Pending(set), func(f *source.File) bool {
-		return f.Version > set.Max(f.Track) || behindRepeatablesOnly(plan, set, f)
+		return f.Version > set.Max(f.Track) || f.Background || behindRepeatablesOnly(plan, set, f)
 	})
 }
 
@@ -122,11 +120,11 @@ func CheckExtras(plan *source.Plan, names ...string) error {
 	return nil
 }
 
-// FallsShort reports whether a tenant's set lacks a version, or a file of the plan before it. plan may be nil.
-func FallsShort(plan *source.Plan, set source.Set, version int64) bool {
+// FallsShort reports whether a tenant's set lacks a version, or one of known before it.
+func FallsShort(set, known source.Set, version int64) bool {
 	if !set.HasTrack(source.Common) {
 		return false
 	}
-	lacks := func(f *source.File) bool { return !set.Has(source.Common, f.Version) }
-	return set.Max(source.Common) < version || plan != nil && slices.ContainsFunc(plan.UpTo(version), lacks)
+	lacks := func(v int64) bool { return v <= version && !set.Has(source.Common, v) }
+	return set.Max(source.Common) < version || slices.ContainsFunc(known.Versions()[source.Common], lacks)
 }

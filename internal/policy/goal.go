@@ -40,6 +40,8 @@ type Goal struct {
 	Suspended bool
 	// Anonymous stops before the first file that depends on the tenant's ID.
 	Anonymous bool
+	// InOrder is for a new schema, in which no file goes ahead of a background one.
+	InOrder bool
 	// ActsAs is the tenant for whom a schema that is not yet its own is built.
 	ActsAs *registry.Row
 	// Only, if set, holds the files that may run.
@@ -61,17 +63,41 @@ func (g Goal) Files(plan *source.Plan, set source.Set, controls *registry.Contro
 	if g.Only != nil {
 		pending = slices.DeleteFunc(pending, func(f *source.File) bool { return !g.Only.Has(f.Track, f.Version) })
 	}
-	files, _ := Runnable(pending, controls)
-	if i := slices.Index(files, g.Last); i >= 0 {
-		files = files[:i+1]
-	} else if g.Last != nil && set.Has(g.Last.Track, g.Last.Version) {
-		return nil
-	}
 	// An extra set comes after all the common files, so it waits if they do.
-	if end := slices.IndexFunc(files, g.stopsBefore); end >= 0 {
-		return files[:end]
+	if end := slices.IndexFunc(pending, g.stopsBefore); end >= 0 {
+		pending = pending[:end]
+	}
+	files, _ := Runnable(g.order(pending), controls)
+	switch i := slices.Index(files, g.Last); {
+	case i >= 0:
+		return files[:i+1]
+	case g.Last != nil && set.Has(g.Last.Track, g.Last.Version):
+		return nil
+	case g.Lane == RequestLane && !g.inOrder():
+		return foreground(files)
 	}
 	return files
+}
+
+// For returns the goal as it applies to a row.
+func (g Goal) For(row *registry.Row) Goal {
+	g.InOrder = g.InOrder || row.Fresh
+	return g
+}
+
+// inOrder holds for a spare too, which will be a new tenant.
+func (g Goal) inOrder() bool { return g.InOrder || g.Anonymous }
+
+func (g Goal) order(pending []*source.File) []*source.File {
+	if g.inOrder() {
+		return pending
+	}
+	return Order(pending)
+}
+
+// GivesWay reports whether the goal stops running f when another file is to go ahead.
+func (g Goal) GivesWay(f *source.File) bool {
+	return f.Background && !g.Down && !g.inOrder() && g.Lane != RequestLane
 }
 
 func (g Goal) stopsBefore(f *source.File) bool {
@@ -109,7 +135,7 @@ func (g Goal) Blame(plan *source.Plan, set source.Set) string {
 	if plan == nil || g.Down {
 		return noFile
 	}
-	if pending := plan.Pending(set); len(pending) > 0 {
+	if pending := g.order(plan.Pending(set)); len(pending) > 0 {
 		return pending[0].Key
 	}
 	return noFile
@@ -117,7 +143,7 @@ func (g Goal) Blame(plan *source.Plan, set source.Set) string {
 
 // MayResume reports whether the goal could meet a file that was left half applied.
 func (g Goal) MayResume(plan *source.Plan, set source.Set) bool {
-	return g.Down || slices.ContainsFunc(plan.Pending(set), func(f *source.File) bool { return f.Up.NoTransaction })
+	return g.Down || slices.ContainsFunc(plan.Pending(set), func(f *source.File) bool { return f.Up.Resumable() })
 }
 
 // AlreadyFailed reports whether the row has failed on this very text of its next file.

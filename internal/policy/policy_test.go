@@ -98,7 +98,8 @@ func TestWhatARequestWaitsFor(t *testing.T) {
 		"a new extra set":      {set: holding(1, 2).With("x"), minVersion: 2, want: "x/1"},
 	} {
 		optional := func([]*source.File) bool { return c.optionalContract }
-		if got := names(Required(plan.Pending(c.set), c.set, c.minVersion, optional)); got != c.want {
+		need := Need{MinVersion: c.minVersion, Optional: optional}
+		if got := names(need.Last(plan.Pending(c.set), c.set)); got != c.want {
 			t.Errorf("%s: got %q, want %q", name, got, c.want)
 		}
 	}
@@ -116,7 +117,7 @@ func TestWhichFilesAreLateAndWhoFallsShort(t *testing.T) {
 		"with a hole":     {set: holding(1, 3), late: "2", shortOfThree: true},
 		"the global rows": {set: source.EmptySet(source.Global)},
 	} {
-		late, short := names(LateFiles(plan, c.set)...), FallsShort(plan, c.set, 3)
+		late, short := names(LateFiles(plan, c.set)...), FallsShort(c.set, plan.Set(), 3)
 		if late != c.late || short != c.shortOfThree {
 			t.Errorf("%s: got %q and %t, want %q and %t", name, late, short, c.late, c.shortOfThree)
 		}

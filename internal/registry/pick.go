@@ -13,20 +13,23 @@ type Want struct {
 	// Sets lists the sets that are behind, and Keys the key of each one's next file.
 	Sets []int64
 	Keys []string
+	// FreshKeys is Keys for a schema that is being built.
+	FreshKeys []string
 	// Statuses and Servers list those to include.
 	Statuses []Status
 	Servers  []string
 }
 
-// wanted joins w (a set and its key) to t, with the rest of a Want in $3 and $4.
+// wanted joins w (a set and its keys) to t, with the rest of a Want in $4 and $5.
 const (
-	wantedSets = "unnest($1::bigint[], $2::text[]) w (set_id, key)"
-	wanted     = `t.set_id = w.set_id AND t.status = ANY ($3) AND t.server = ANY ($4)
-		AND NOT t.paused AND NOT t.moving AND (t.state IS DISTINCT FROM 'Failed' OR w.key <> ALL (t.failed_keys))`
+	wantedSets = "unnest($1::bigint[], $2::text[], $3::text[]) w (set_id, key, fresh_key)"
+	wanted     = `t.set_id = w.set_id AND t.status = ANY ($4) AND t.server = ANY ($5)
+		AND NOT t.paused AND NOT t.moving AND (t.state IS DISTINCT FROM 'Failed'
+			OR CASE WHEN t.fresh THEN w.fresh_key ELSE w.key END <> ALL (t.failed_keys))`
 )
 
 func (w Want) args(more ...any) []any {
-	return append([]any{w.Sets, w.Keys, w.Statuses, w.Servers}, more...)
+	return append([]any{w.Sets, w.Keys, w.FreshKeys, w.Statuses, w.Servers}, more...)
 }
 
 // Wave is the lowest wave that still has work.
@@ -39,8 +42,8 @@ type Wave struct {
 // OpenWave returns the wave to work on, or false if no wanted row is left.
 func (r *Registry) OpenWave(ctx context.Context, want Want, soak time.Duration) (Wave, bool, error) {
 	wave, err := one(ctx, r, r.pool, pgx.RowToStructByPos[Wave], `SELECT wave,
-			CASE WHEN $5::interval > '0' THEN greatest('0',
-				(SELECT max(migrated_at) FROM @.tenant WHERE wave >= 0 AND wave < open.wave) + $5 - now()) ELSE '0' END
+			CASE WHEN $6::interval > '0' THEN greatest('0',
+				(SELECT max(migrated_at) FROM @.tenant WHERE wave >= 0 AND wave < open.wave) + $6 - now()) ELSE '0' END
 		FROM (SELECT n.wave FROM `+wantedSets+`,
 			LATERAL (SELECT t.wave FROM @.tenant t WHERE `+wanted+` ORDER BY t.wave LIMIT 1) n
 			ORDER BY 1 LIMIT 1) open`,
@@ -56,10 +59,10 @@ const pickSQL = `WITH picked AS (
 		UPDATE @.tenant SET picked_until = now() + '2s' WHERE id = ANY (ARRAY(
 			SELECT n.id FROM ` + wantedSets + `, LATERAL (
 				SELECT t.id, t.size_class FROM @.tenant t
-				WHERE ` + wanted + ` AND t.wave = $5 AND t.id <> ALL ($7)
+				WHERE ` + wanted + ` AND t.wave = $6 AND t.id <> ALL ($8)
 					AND coalesce(greatest(t.picked_until, t.retry_at) < now(), true)
-				ORDER BY t.size_class LIMIT $6 FOR NO KEY UPDATE SKIP LOCKED) n
-			ORDER BY n.size_class LIMIT $6))
+				ORDER BY t.size_class LIMIT $7 FOR NO KEY UPDATE SKIP LOCKED) n
+			ORDER BY n.size_class LIMIT $7))
 		RETURNING *, set_config('synchronous_commit', 'off', true))
 	SELECT ` + rowColumns + ` FROM picked t ORDER BY size_class`
 

@@ -120,7 +120,7 @@ func (s *Schema) run(ctx context.Context, job engine.Job) error {
 		}
 		_, err = session.Apply(s.stage.Context(ctx, s.Name, &s.asked), job)
 		if err == nil {
-			s.history = s.history.After(f, s.history.Set.After(f, job.Down))
+			s.history = job.After(s.history.Set.After(f, job.Down))
 		}
 		return err
 	})

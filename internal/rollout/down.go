@@ -79,10 +79,10 @@ func (r *run) setsInScope(ctx context.Context) ([]source.Set, error) {
 	return sets, err
 }
 
-// checkHalfApplied names the tenants that keep part of a NO TRANSACTION file,
+// checkHalfApplied names the tenants that keep part of a file,
 // which their history does not list and so no Down has undone.
 func (r *run) checkHalfApplied(ctx context.Context) error {
-	up := policy.Goal{Suspended: true}
+	up := policy.Goal{Lane: policy.WorkerLane, Suspended: true}
 	rows, err := r.behind(ctx, up)
 	if err != nil {
 		return err
@@ -106,7 +106,7 @@ func (r *run) checkHalfApplied(ctx context.Context) error {
 		}
 	}
 	if len(ids) > 0 {
-		return fmt.Errorf("part of a NO TRANSACTION file is still applied to %q; "+
+		return fmt.Errorf("part of a file is still applied to %q; "+
 			"undo it by hand, run `tenantmig retry TENANT --at 1`, and then roll back again", ids)
 	}
 	return err

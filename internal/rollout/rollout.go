@@ -204,7 +204,7 @@ func (r *run) preview(ctx context.Context) (Report, error) {
 	var report Report
 	controls := r.Monitor.Last()
 	for _, row := range rows {
-		files := r.goal.Files(r.Plan, row.Set, controls)
+		files := r.goal.For(row).Files(r.Plan, row.Set, controls)
 		passedBy := row.Paused || row.Moving || policy.AlreadyFailed(row, files)
 		if passedBy && !r.goal.Down {
 			continue

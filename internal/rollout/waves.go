@@ -38,6 +38,7 @@ func (w *Waves) wanted(ctx context.Context, g policy.Goal) (registry.Want, error
 		if files := g.Files(w.Plan, set, w.Monitor.Last()); len(files) > 0 {
 			want.Sets = append(want.Sets, set.ID())
 			want.Keys = append(want.Keys, files[0].Key)
+			want.FreshKeys = append(want.FreshKeys, policy.Goal{InOrder: true}.Blame(w.Plan, set))
 		}
 	}
 	if len(want.Sets) > 0 {
@@ -60,7 +61,7 @@ func (w *Waves) lowest(ctx context.Context, want registry.Want) (registry.Wave, 
 
 // Current returns the lowest wave that is behind, or errs.ErrNothingToDo.
 func (w *Waves) Current(ctx context.Context) (registry.Wave, error) {
-	want, err := w.wanted(ctx, policy.Goal{})
+	want, err := w.wanted(ctx, policy.Goal{Lane: policy.WorkerLane})
 	if err != nil {
 		return registry.Wave{}, err
 	}
@@ -82,9 +83,13 @@ func (w *Waves) Reached(ctx context.Context, version int64) (bool, error) {
 	if err != nil {
 		return false, err
 	}
+	known, err := w.known(ctx, version)
+	if err != nil {
+		return false, err
+	}
 	var short []int64
 	for _, set := range sets {
-		if policy.FallsShort(w.Plan, set, version) {
+		if policy.FallsShort(set, known, version) {
 			short = append(short, set.ID())
 		}
 	}
@@ -93,4 +98,23 @@ func (w *Waves) Reached(ctx context.Context, version int64) (bool, error) {
 	}
 	behind, err := w.Registry.AnyServed(ctx, short)
 	return err == nil && !behind, err
+}
+
+// known returns the files that there are. A build that lacks a version goes by the builds that have it.
+func (w *Waves) known(ctx context.Context, version int64) (source.Set, error) {
+	known := source.EmptySet(source.Common)
+	if w.Plan != nil {
+		known = w.Plan.Set()
+	}
+	if known.Max(source.Common) >= version {
+		return known, nil
+	}
+	controls, err := w.Monitor.Current(ctx)
+	if err != nil {
+		return known, err
+	}
+	for _, instance := range controls.Instances {
+		known = known.With(source.Common, instance.Set.Versions()[source.Common]...)
+	}
+	return known, nil
 }

@@ -93,7 +93,7 @@ func classify(c sqltext.Command) Step {
 	case c.Starts("DROP", "INDEX", "CONCURRENTLY"), c.Starts("VACUUM"), c.Starts("REINDEX") && c.Has("CONCURRENTLY"):
 		return Step{Kind: Repeatable}
 	case c.Starts("ALTER", "TABLE") && c.Has("DETACH") && c.Has("CONCURRENTLY"):
-		return Step{Kind: Opaque}
+		return detachStep(c)
 	case c.Starts("SET", "LOCAL"), c.Starts("SET", "CONSTRAINTS"), c.Starts("SET", "TRANSACTION"):
 		return Step{}
 	case c.Starts("SET"), c.Starts("RESET"):
@@ -118,15 +118,42 @@ func indexStep(c sqltext.Command) Step {
 	if sqltext.HasPrefix(rest, "ONLY") {
 		rest = rest[1:]
 	}
-	var parts []string
-	for ; len(rest) > 1; rest = rest[2:] {
-		parts = append(parts, rest[0].Name())
-		if !rest[1].Is(".") {
-			break
-		}
-	}
+	parts, _ := qualifiedName(rest, 0)
 	step.Table = sqltext.Ident(parts...)
 	return step
+}
+
+// Blocking returns a step that builds or drops an index concurrently as one that
+// does it in a transaction, and so waits for no old snapshot. Any other is returned as it is.
+func (s Step) Blocking() Step {
+	if s.Kind != Index && s.Kind != Repeatable {
+		return s
+	}
+	c := s.Commands[0]
+	t := sqltext.Tokenize(c.SQL)
+	i := slices.IndexFunc(t, func(token sqltext.Token) bool { return token.Is("CONCURRENTLY") })
+	if i < 0 || !t.At(i-1).IsAny("INDEX", "TABLE") {
+		return s
+	}
+	c.SQL = c.SQL[:t[i].Offset] + c.SQL[t[i].Offset+len(t[i].Text):]
+	return Step{Commands: []Command{c}}
+}
+
+// detachStep reads ALTER TABLE [IF EXISTS] [ONLY] table DETACH PARTITION partition CONCURRENTLY.
+func detachStep(c sqltext.Command) Step {
+	t := sqltext.Tokens(c.Head[2:])
+	if sqltext.HasPrefix(t, "IF", "EXISTS") {
+		t = t[2:]
+	}
+	if sqltext.HasPrefix(t, "ONLY") {
+		t = t[1:]
+	}
+	table, i := qualifiedName(t, 0)
+	partition, _ := qualifiedName(t, i+2)
+	if !t.At(i).Is("DETACH") || len(table) == 0 || len(partition) == 0 {
+		return Step{Kind: Opaque}
+	}
+	return Step{Kind: Detach, Table: sqltext.Ident(table...), Partition: sqltext.Ident(partition...)}
 }
 
 // extensionsOf returns the extensions that a command creates, and whether the

@@ -40,9 +40,15 @@ func (f *File) directive(words []string) (err error) {
 			err = errors.New("concurrency takes a number from 1 to 1000")
 		}
 	case "contract":
-		f.Contract = true
-		if value != "" {
-			err = errors.New("contract takes no value")
+		f.Contract, err = true, noValue(name, value)
+	case "background":
+		f.Background, err = true, noValue(name, value)
+	case "rerunnable":
+		f.Rerunnable, err = true, noValue(name, value)
+	case "batch":
+		f.Batch, err = strconv.Atoi(value)
+		if err != nil || f.Batch < 1 || f.Batch > MaxBatch {
+			f.Batch, err = 0, fmt.Errorf("batch takes a number of rows from 1 to %d", MaxBatch)
 		}
 	case "allow":
 		findings := []string{OutsideSchema, SecondDiffers, Rewrite, BlockingIndex, Destructive, BadDown, NoPolicy}
@@ -62,10 +68,17 @@ func (f *File) directive(words []string) (err error) {
 		err = errors.New("the Flyway script named here was not converted; write what it does in place of " +
 			"the statement below and delete this line, or replace the file by a Go migration with its version")
 	default:
-		err = fmt.Errorf("unknown directive %q; use timeout, lock-timeout, concurrency, contract or allow",
-			excerpt(name))
+		err = fmt.Errorf("unknown directive %q; use timeout, lock-timeout, concurrency, contract, "+
+			"background, batch, rerunnable or allow", excerpt(name))
 	}
 	return err
+}
+
+func noValue(name, value string) error {
+	if value != "" {
+		return errors.New(name + " takes no value")
+	}
+	return nil
 }
 
 func parseTimeout(name, value string) (time.Duration, error) {

@@ -25,6 +25,9 @@ type File struct {
 	Timeout, LockTimeout time.Duration
 	Concurrency          int
 	Contract             bool
+	// Background, Batch and Rerunnable are the directives of those names. The first two concern only the Up.
+	Background, Rerunnable bool
+	Batch                  int
 	// Allowed lists the findings of check that the file waives.
 	Allowed []string
 	// Flyway says which script the file was in Flyway: its version, or "r" for a
@@ -71,7 +74,12 @@ type Script struct {
 	Extensions []Extension
 	// Statements are what goose sends for the script. Each may hold several commands.
 	Statements []string
+	// Ranges holds each of its commands, if it runs in batches.
+	Ranges []Range
 }
+
+// Resumable reports whether the script commits in parts, and so can be left half applied.
+func (s Script) Resumable() bool { return s.NoTransaction || len(s.Ranges) > 0 }
 
 // IsGo reports whether the script is a Go function.
 func (s Script) IsGo() bool {
@@ -92,14 +100,18 @@ const (
 	Repeatable
 	// Opaque steps leave no way to tell how far they got.
 	Opaque
+	// Detach steps detach a partition concurrently. The catalog tells how far they got.
+	Detach
 )
 
 // Step is a group of commands, or a Go function, that commits as one.
 type Step struct {
 	Kind     StepKind
 	Commands []Command
-	// Table and IndexName are the quoted target and the bare name, if any, of an Index step.
-	Table, IndexName string
+	// Table is the quoted target of an Index or Detach step, and Partition the latter's.
+	Table, Partition string
+	// IndexName is bare, or "" if the step gives none.
+	IndexName string
 	// LeavesState marks a step that later ones may need the same session for.
 	LeavesState bool
 

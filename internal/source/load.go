@@ -28,8 +28,10 @@ type Input struct {
 	Go     []*goose.Migration
 	// Registered adds the Go migrations in goose's global registry.
 	Registered bool
-	Global     fs.FS
-	Extras     map[string]fs.FS
+	// GoDirectives holds those of Go migrations, by version.
+	GoDirectives map[int64][]string
+	Global       fs.FS
+	Extras       map[string]fs.FS
 	// RegistrySchema is the schema in which a file could look up its tenant's ID.
 	RegistrySchema string
 	// IgnoreSnapshot leaves the snapshot unread, for those who replace it.
@@ -80,6 +82,7 @@ func Load(in Input) (*Plan, error) {
 		in.Go = slices.Concat(in.Go, funcs)
 	}
 	common, snapshot := l.track(Common, in.Common, in.Go)
+	l.add(directGo(common, in.GoDirectives))
 	tracks := map[string][]*File{Common: common}
 	if in.Global != nil {
 		tracks[Global], _ = l.track(Global, in.Global, nil)
@@ -96,6 +99,7 @@ func Load(in Input) (*Plan, error) {
 	for track, files := range tracks {
 		markSwallowers(files)
 		narrowWaivers(files)
+		l.add(checkKeys(files))
 		if track != Global {
 			findFixedSchemas(files)
 		}

@@ -37,8 +37,10 @@ func (f *File) parse(text, registrySchema string) error {
 	if o.downLine == 0 {
 		f.NoDown = faultf(f.Name, 0, "it has no Down section")
 	}
-	f.Up, err = f.compile(up, transactional, o.lines, 0)
-	return err
+	if f.Up, err = f.compile(up, transactional, o.lines, 0); err != nil {
+		return err
+	}
+	return f.applyDirectives()
 }
 
 // checksum identifies a file's text, whatever blank space an editor left at its end.

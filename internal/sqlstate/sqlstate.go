@@ -45,6 +45,9 @@ const (
 	UnsafeNewEnumValueUsage         Code = "55P04"
 	QueryCanceled                   Code = "57014"
 	AdminShutdown                   Code = "57P01"
+	UndefinedFile                   Code = "58P01"
+	DuplicateFile                   Code = "58P02"
+	FileNameTooLong                 Code = "58P03"
 	InternalError                   Code = "XX000"
 )
 

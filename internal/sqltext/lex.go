@@ -4,6 +4,7 @@ package sqltext
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 )
 
@@ -29,6 +30,15 @@ type Token struct {
 func (t Token) Is(word string) bool {
 	return (t.Kind == Word || t.Kind == Symbol) && strings.EqualFold(t.Text, word)
 }
+
+// IsName reports whether the token can be a name. A keyword can.
+func (t Token) IsName() bool {
+	isWord := t.Kind == Word && !strings.ContainsAny(t.Text[:1], "0123456789$")
+	return isWord || t.Kind == Quoted && len(t.Text) > 2
+}
+
+// IsAny is Is for several words.
+func (t Token) IsAny(words ...string) bool { return slices.ContainsFunc(words, t.Is) }
 
 // Name returns the name that the token stands for, folded as PostgreSQL folds it.
 func (t Token) Name() string {

@@ -179,6 +179,21 @@ CREATE TABLE global.tenant_attempt (
 )
 WITH (fillfactor='70');
 
+CREATE TABLE global.tenant_background (
+    serial bigint NOT NULL,
+    track text DEFAULT ''::text NOT NULL,
+    version bigint DEFAULT 0 NOT NULL,
+    file text DEFAULT ''::text NOT NULL,
+    rows_done bigint DEFAULT 0 NOT NULL,
+    done double precision DEFAULT 0 NOT NULL,
+    time_left interval DEFAULT '00:00:00'::interval NOT NULL,
+    waiting text DEFAULT ''::text NOT NULL,
+    reported_at timestamp with time zone DEFAULT '1970-01-01 00:00:00+00'::timestamp with time zone NOT NULL,
+    wanted_until timestamp with time zone,
+    wanted_at_set bigint
+)
+WITH (fillfactor='50');
+
 CREATE TABLE global.tenant_control (
     only_row boolean DEFAULT true NOT NULL,
     oldest_format bigint DEFAULT 1 NOT NULL,
@@ -506,6 +521,9 @@ SELECT pg_catalog.setval('tenant_n_c_d_tfobositnvjf.writes_id_seq', 1, false);
 
 ALTER TABLE ONLY global.tenant_attempt
     ADD CONSTRAINT tenant_attempt_pkey PRIMARY KEY (serial, slot);
+
+ALTER TABLE ONLY global.tenant_background
+    ADD CONSTRAINT tenant_background_pkey PRIMARY KEY (serial);
 
 ALTER TABLE ONLY global.tenant_control
     ADD CONSTRAINT tenant_control_pkey PRIMARY KEY (only_row);
