@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strconv"
 	"time"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
@@ -39,6 +38,10 @@ type claim struct {
 	// markAs is the row that the schema is to be marked for.
 	markAs *registry.Row
 	since  time.Time
+	// unentered holds the files that the history has and row.Set lacks.
+	unentered []*source.File
+	// grouped is set if the claim shares its session with others.
+	grouped bool
 }
 
 // claimTerms is what a claim depends on, beside its row.
@@ -69,11 +72,16 @@ func takeClaim(
 		// We hold the lock, so the claimant does not.
 		b.events.emit(Event{Kind: EventTakeover, Tenant: row.ID, Detail: row.ClaimedBy})
 	}
-	row.Revision = revision
-	row.State = registry.Migrating
-	row.NoPartialFile = false
-	c.tenant = ownerOf(row)
+	c.begin(revision)
 	return c, nil
+}
+
+// begin changes the row as the claim has.
+func (c *claim) begin(revision int64) {
+	c.row.Revision = revision
+	c.row.State = registry.Migrating
+	c.row.NoPartialFile = false
+	c.tenant = ownerOf(c.row)
 }
 
 // send does takeClaim's queries, in one round trip if the tenant shares the
@@ -214,88 +222,18 @@ func (c *claim) build(ctx context.Context) error {
 	return c.loadHistory(ctx)
 }
 
-// record moves the row to a set that the history already has.
-func (c *claim) record(ctx context.Context, step registry.Advancement) error {
-	if err := c.registry.Store(ctx, step.To); err != nil {
-		return err
-	}
-	step.NoPartialFile = !c.history.HalfApplied()
-	if _, err := c.registry.Run(ctx, c.registry.Advance(c.row, step)...); err != nil {
-		return err
-	}
-	c.advanced(step)
-	return nil
-}
-
-// job describes a file's run in the claimed schema.
-func (c *claim) job(file *source.File, down bool) engine.Job {
-	job := c.config.job(c.row, c.tenant, c.history, file)
-	job.Down = down
-	job.Unserved = c.row.Fresh && c.row.ID != registry.GlobalID
-	job.Blocked = func(ctx context.Context, pids []int32) { _ = c.registry.Blocked(ctx, c.row, pids) }
-	return job
-}
-
-// apply runs one file and moves the row with it. The last file also releases the
-// claim. It returns the version of the controls, or registry.StopRun.
-func (c *claim) apply(ctx context.Context, job engine.Job, last bool) (int64, error) {
-	to := c.row.Set.After(job.File, job.Down)
-	if err := c.registry.Store(ctx, to); err != nil {
-		return 0, err
-	}
-	after := job.After(to)
-	step := registry.Advancement{To: to, Release: last, NoPartialFile: !after.HalfApplied()}
-	if !job.Down {
-		step.Applied = job.File.Records()
-	}
-	answer, err := c.applyAndAdvance(ctx, job, step)
-	if err != nil {
-		return 0, err
-	}
-	c.history = after
-	c.advanced(step)
-	return strconv.ParseInt(answer, 10, 64)
-}
-
-func (c *claim) applyAndAdvance(ctx context.Context, job engine.Job, step registry.Advancement) (string, error) {
-	advance := c.registry.Advance(c.row, step)
-	if c.row.Place == cluster.Home {
-		job.Guard = append(job.Guard, advance...)
-		job.Last = step.Release
-		reply, err := c.session.Apply(ctx, job)
-		return reply.Value(), err
-	}
-	job.Guard = append(job.Guard, schema.HandOver(c.row)...)
-	if _, err := c.session.Apply(ctx, job); err != nil {
-		return "", err
-	}
-	// If we die here, the next holder of the lock mends the registry from the history.
-	ctx, cancel := engine.Detach(ctx)
-	defer cancel()
-	return c.registry.Run(ctx, advance...)
-}
-
-// advanced changes the row as the registry has.
-func (c *claim) advanced(step registry.Advancement) {
-	row := c.row
-	row.Set, row.SchemaVersion = step.To, step.To.Version()
-	row.Failure, row.FailedKeys, row.Retries = nil, nil, 0
-	if step.Release {
-		row.State = registry.Available
-		row.Fresh = false
-		row.Revision++
-	}
-}
-
 // stopped ends a claim short of its goal with nothing wrong with the tenant.
 type stopped struct{ reason error }
 
 func (s stopped) Error() string { return s.reason.Error() }
 
 // release ends the claim after work that returned err, and returns what the
-// caller should make of that. key is that of the file to blame for a failure.
+// caller should make of that.
 // If a release fails, the row stays Migrating, and the next holder of the lock takes over.
-func (c *claim) release(ctx context.Context, err error, key string) error {
+func (c *claim) release(ctx context.Context, err error, g policy.Goal) error {
+	if unentered := c.enterAll(ctx); err == nil {
+		err = unentered
+	}
 	if err == nil && c.row.State == registry.Migrating {
 		err = c.record(ctx, registry.Advancement{To: c.row.Set, Release: true})
 	}
@@ -314,7 +252,7 @@ func (c *claim) release(ctx context.Context, err error, key string) error {
 		end := registry.Ending{Outcome: registry.OutcomeStopped}
 		return errors.Join(stop.reason, c.registry.Release(ctx, c.row, end))
 	}
-	end := registry.Ending{Failure: describe(err), Key: key}
+	end := registry.Ending{Failure: describe(err), Key: g.Blame(c.plan, c.row.Set)}
 	if failure, ok := errors.AsType[*engine.Failure](err); ok {
 		end.Blockers = failure.Blockers
 	}
@@ -357,6 +295,12 @@ func (c *claim) markFailed(ctx context.Context, end registry.Ending) (string, er
 	}
 	return c.registry.Fail(ctx, c.row, end, c.plan, func(tally registry.Tally) (string, string) {
 		return policy.Trips(c.plan, tally, c.row, end.Key)
+	})
+}
+
+func (c *claim) emitMigrated() {
+	c.events.emit(Event{
+		Kind: EventMigrated, Tenant: c.row.ID, Version: c.row.SchemaVersion, Duration: time.Since(c.since),
 	})
 }
 

@@ -80,10 +80,10 @@ func (r *runner) migrate(ctx context.Context, row *registry.Row, g policy.Goal) 
 	}
 
 	// Step 5: release.
-	if err := c.release(ctx, err, g.Blame(r.plan, row.Set)); err != nil {
+	if err := c.release(ctx, err, g); err != nil {
 		return err
 	}
-	r.events.emit(Event{Kind: EventMigrated, Tenant: row.ID, Version: row.SchemaVersion, Duration: time.Since(c.since)})
+	c.emitMigrated()
 	return nil
 }
 
@@ -129,7 +129,7 @@ func (r *runner) run(ctx context.Context, c *claim, g policy.Goal, controls *reg
 			return &engine.Failure{File: lack.File, Err: lack}
 		}
 		last := len(files) == 1
-		controlsVersion, err := r.runFile(ctx, c, g, files[0], last)
+		controlsVersion, err := r.runFile(ctx, c, g, files[0], c.enteringOf(files, g))
 		switch {
 		case err != nil || last:
 			return err
@@ -145,6 +145,9 @@ func (r *runner) run(ctx context.Context, c *claim, g policy.Goal, controls *reg
 			}
 			files = files[1:]
 			continue
+		}
+		if err := c.enterAll(ctx); err != nil {
+			return err
 		}
 		if controls, err = r.monitor.Refresh(ctx); err != nil {
 			return err
@@ -202,7 +205,7 @@ func (r *runner) checkOrder(set source.Set) error {
 
 // runFile returns what claim.apply does.
 func (r *runner) runFile(
-	ctx context.Context, c *claim, g policy.Goal, file *source.File, last bool,
+	ctx context.Context, c *claim, g policy.Goal, file *source.File, when entering,
 ) (controlsVersion int64, err error) {
 	askedForTenant := &atomic.Bool{}
 	ctx = &tenantContext{Context: ctx, tenant: c.tenant, asked: askedForTenant}
@@ -228,7 +231,7 @@ func (r *runner) runFile(
 	start := time.Now()
 	apply := func(ctx context.Context, job engine.Job) error {
 		return r.inTurn(ctx, c, g, file, func(ctx context.Context) (err error) {
-			controlsVersion, err = c.apply(ctx, job, last)
+			controlsVersion, err = c.apply(ctx, job, when)
 			return err
 		})
 	}
@@ -243,9 +246,12 @@ func (r *runner) runFile(
 	if err != nil {
 		return 0, err
 	}
+	version := c.row.SchemaVersion
+	if len(c.unentered) > 0 && file.Track == c.row.Set.Tracks()[0] {
+		version = max(version, file.Version)
+	}
 	r.events.emit(Event{
-		Kind: EventApplied, Tenant: c.row.ID, File: file.Name, Version: c.row.SchemaVersion,
-		Duration: time.Since(start),
+		Kind: EventApplied, Tenant: c.row.ID, File: file.Name, Version: version, Duration: time.Since(start),
 	})
 	return controlsVersion, nil
 }
@@ -318,5 +324,5 @@ func (r *runner) tryMaintain(ctx context.Context, row *registry.Row, f func(cont
 	if err == nil {
 		err = f(ctx, c)
 	}
-	return c.release(ctx, err, policy.Goal{}.For(row).Blame(r.plan, row.Set))
+	return c.release(ctx, err, policy.Goal{}.For(row))
 }

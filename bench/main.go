@@ -79,6 +79,8 @@ func main() {
 		{"registry", b.registry},
 		{"spares", b.spares},
 		{"move", b.move},
+		{"history", b.longHistory},
+		{"backfill", b.backfill},
 		{"scale", b.scale},
 	} {
 		if wanted.MatchString(benchmark.name) {

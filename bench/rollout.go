@@ -105,7 +105,7 @@ func (b *bench) rollout() {
 	)
 	showRates(rates)
 	atLeast("against stock goose", rates[0]/rates[1], 2)
-	atLeast("against the floor", rates[0]/rates[2], 0.5)
+	atLeast("against the floor", rates[0]/rates[2], 0.8)
 }
 
 func (b *bench) instances() {
@@ -134,7 +134,7 @@ func (b *bench) scale() {
 	)
 	showRates(rates[:4])
 	atLeast("against stock goose", rates[0]/rates[1], 10)
-	atLeast("against the floor", rates[0]/rates[2], 0.5)
+	atLeast("against the floor", rates[0]/rates[2], 0.8)
 	atMost("time per tenant, against that at 1,000", rates[4]/rates[0], 1.2, "x")
 
 	for _, f := range []*fleet{small, f} {

@@ -36,6 +36,7 @@ var (
 	ErrBusy        = errors.New("another session holds the lock")
 	ErrStale       = errors.New("the tenant's row or the fleet's controls changed meanwhile")
 	ErrGaveWay     = errors.New("a background file has given way to another")
+	ErrPassedBy    = errors.New("the tenant cannot be migrated in a group")
 	ErrNothingToDo = errors.New("nothing to migrate")
 )
 

@@ -179,6 +179,18 @@ func Read(schema string) sqltext.Statement {
 		"FROM pg_catalog.pg_description WHERE objoid = pg_catalog.to_regnamespace(" + name + ") AND classoid = 2615)")
 }
 
+// ReadAll is Read for several schemas. Its reply has a row for each, in order.
+func ReadAll(schemas []string) sqltext.Statement {
+	quoted := make([]string, len(schemas))
+	for i, schema := range schemas {
+		quoted[i] = sqltext.Ident(schema)
+	}
+	return sqltext.Stmt(`SELECT id, (SELECT description FROM pg_catalog.pg_description
+			WHERE objoid = id AND classoid = 2615)
+		FROM pg_catalog.unnest($1::text[]) WITH ORDINALITY s (name, position), pg_catalog.to_regnamespace(name) id
+		ORDER BY position`, sqltext.Array(quoted))
+}
+
 // Parse reads the reply to Read.
 func Parse(place cluster.Place, schema string, reply [][]string) Copy {
 	if len(reply) == 0 || reply[0][0] == "" {

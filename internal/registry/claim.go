@@ -34,13 +34,15 @@ const AnyControls = 0
 //
 // The claim is not flushed to disk: a crash that loses it ends its session too.
 func (r *Registry) Claim(row *Row, by Claimant) []sqltext.Statement {
+	return unflushedTransaction(sqltext.Stmt(
+		"CALL "+r.quoted+".tenant_claim(NULL, "+by.Locked+", $1, $2, $3, $4, $5, $6, $7, $8)",
+		row.ID, number(row.Serial), number(row.Revision), string(row.Status), strconv.FormatBool(row.Paused),
+		number(by.Controls), by.Name, number(int64(by.PID))))
+}
+
+func unflushedTransaction(statement sqltext.Statement) []sqltext.Statement {
 	return []sqltext.Statement{
-		sqltext.Stmt("BEGIN"),
-		sqltext.Stmt("SET LOCAL synchronous_commit = off"),
-		sqltext.Stmt("CALL "+r.quoted+".tenant_claim(NULL, "+by.Locked+", $1, $2, $3, $4, $5, $6, $7, $8)",
-			row.ID, number(row.Serial), number(row.Revision), string(row.Status), strconv.FormatBool(row.Paused),
-			number(by.Controls), by.Name, number(int64(by.PID))),
-		sqltext.Stmt("COMMIT"),
+		sqltext.Stmt("BEGIN"), sqltext.Stmt("SET LOCAL synchronous_commit = off"), statement, sqltext.Stmt("COMMIT"),
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -25,6 +26,8 @@ type Picker struct {
 	// Before, if set, is called before a worker takes a tenant. After is told how that went.
 	Before func()
 	After  func(id string, err error)
+	// Groups lets a worker take several tenants at once while their files are quick.
+	Groups bool
 
 	*Rollouts
 	goal policy.Goal
@@ -71,6 +74,8 @@ func (p *Picker) Work(ctx context.Context, workers int) error {
 }
 
 func (p *Picker) worker(ctx context.Context) error {
+	// pace is how long this worker's last tenants took, each.
+	pace := groupTime
 	for {
 		if p.Before != nil {
 			p.Before()
@@ -79,16 +84,78 @@ func (p *Picker) worker(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if p.Core.IsRunning(row.ID) {
-			continue // its reservation ran out while it queued, and it was picked again
+		rows := p.groupFrom(ctx, row, pace)
+		start := time.Now()
+		if n := p.attempt(ctx, rows); n > 0 {
+			pace = time.Since(start) / time.Duration(n)
 		}
-		err = p.Core.Attempt(row, p.goal)
-		if err == nil {
-			p.Core.Expire(row.ID)
-		}
-		p.finished.Raise()
-		p.After(row.ID, err)
 	}
+}
+
+const (
+	// groupTime is how long a group should take, and so how long a request may have to wait for one.
+	groupTime          = 50 * time.Millisecond
+	minGroup, maxGroup = 4, 32
+)
+
+// groupFrom adds to a tenant those from the queue that fit in groupTime.
+func (p *Picker) groupFrom(ctx context.Context, first *registry.Row, pace time.Duration) []*registry.Row {
+	rows := []*registry.Row{first}
+	size := min(int(groupTime/max(pace, 1)), maxGroup, 1+len(p.queue)/2)
+	for p.Groups && size >= minGroup && len(rows) < size {
+		row, _ := p.pop(ctx)
+		if row == nil {
+			break
+		}
+		rows = append(rows, row)
+	}
+	// A reservation may have run out while it queued, and its tenant have been picked again.
+	return slices.DeleteFunc(rows, func(row *registry.Row) bool { return p.Core.IsRunning(row.ID) })
+}
+
+// attempt returns how many of the rows it has tried.
+func (p *Picker) attempt(ctx context.Context, rows []*registry.Row) (tried int) {
+	results := slices.Repeat([]error{errs.ErrPassedBy}, len(rows))
+	if len(rows) > 1 {
+		results = p.Core.AttemptGroup(rows, p.goal)
+	}
+	var passedBy []*registry.Row
+	for i, row := range rows {
+		if errors.Is(results[i], errs.ErrPassedBy) {
+			passedBy = append(passedBy, row)
+		} else {
+			p.finish(row, results[i])
+			tried++
+		}
+	}
+	// The first may be slow, so other workers get the rest.
+	for i, row := range passedBy {
+		if i > 0 {
+			p.enqueue(row)
+			p.finished.Raise()
+		}
+	}
+	if len(passedBy) > 0 && ctx.Err() == nil {
+		p.finish(passedBy[0], p.Core.Attempt(passedBy[0], p.goal))
+		tried++
+	}
+	return tried
+}
+
+// enqueue drops a tenant if the queue is full. It is picked again when its reservation has run out.
+func (p *Picker) enqueue(row *registry.Row) {
+	select {
+	case p.queue <- row:
+	default:
+	}
+}
+
+func (p *Picker) finish(row *registry.Row, err error) {
+	if err == nil {
+		p.Core.Expire(row.ID)
+	}
+	p.finished.Raise()
+	p.After(row.ID, err)
 }
 
 // next returns a tenant to migrate, or why there is none.
@@ -117,7 +184,7 @@ func (p *Picker) next(ctx context.Context) (*registry.Row, error) {
 // refillAhead lets one worker fetch more while the others use up the rest, if the work goes quickly.
 func (p *Picker) refillAhead(ctx context.Context) {
 	left := len(p.queue)
-	runningLow := left > 0 && left < maxBatch/8
+	runningLow := left > 0 && left < maxBatch/2
 	if !runningLow || !p.refilling.TryLock() {
 		return
 	}
@@ -170,7 +237,7 @@ func (p *Picker) refill(ctx context.Context) (time.Duration, error) {
 		p.batch = max(1, len(rows)/4)
 	}
 	for _, row := range rows {
-		p.queue <- row
+		p.enqueue(row)
 	}
 	return p.poll, err
 }

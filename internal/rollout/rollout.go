@@ -27,6 +27,9 @@ type Core interface {
 	Complete(ctx context.Context, row *registry.Row, g policy.Goal) error
 	// Attempt tries that once.
 	Attempt(row *registry.Row, g policy.Goal) error
+	// AttemptGroup tries several rows on one session. It returns a result for each,
+	// which is errs.ErrPassedBy for a row that needs an Attempt of its own.
+	AttemptGroup(rows []*registry.Row, g policy.Goal) []error
 	// Permits returns why a row is not to be migrated for a goal, or nil.
 	Permits(row *registry.Row, g policy.Goal, controls *registry.Controls) error
 	// Running and IsRunning tell which rows this process is migrating.

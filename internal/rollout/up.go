@@ -49,7 +49,7 @@ func (r *run) all(ctx context.Context) error {
 		defer r.keepCounting(ctx)()
 	}
 	picker := r.NewPicker(r.goal, 100*time.Millisecond)
-	picker.After = r.count
+	picker.After, picker.Groups = r.count, true
 	reapedBy := time.Now().Add(5 * r.Monitor.Interval())
 	failingSince := time.Now()
 	for tries := 0; ; tries++ {

@@ -122,11 +122,24 @@ func (s Set) After(f *File, down bool) Set {
 		next[f.Track] = slices.DeleteFunc(slices.Clone(next[f.Track]), func(v int64) bool { return v == f.Version })
 		return NewSet(next)
 	}
-	var versions []int64
-	for _, recorded := range f.Records() {
-		versions = append(versions, recorded.Version)
+	return s.WithFiles([]*File{f})
+}
+
+// WithFiles returns the set once all the files have been applied.
+func (s Set) WithFiles(files []*File) Set {
+	if len(files) == 0 {
+		return s
 	}
-	return s.With(f.Track, versions...)
+	next := map[string][]int64{}
+	for track, versions := range s.versions {
+		next[track] = slices.Clone(versions)
+	}
+	for _, f := range files {
+		for _, recorded := range f.Records() {
+			next[f.Track] = append(next[f.Track], recorded.Version)
+		}
+	}
+	return NewSet(next)
 }
 
 // Lacks reports whether target has a version, on a track of s, that s has not.
