@@ -121,9 +121,9 @@ type Server struct {
 	URL, DirectURL string
 }
 
-// Limits restrains each tenant of a plan, on each instance. Zero means no limit,
-// except that tenants without a MaxConns share half of a pool for all but their
-// first connection each.
+// Limits restrains each tenant of a plan, on each instance. Zero means no limit.
+// Whatever their plans, tenants share half of a pool for all but their first
+// connection each.
 type Limits struct {
 	// MaxConns caps the connections in use. Further queries wait their turn.
 	MaxConns int

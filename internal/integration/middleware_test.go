@@ -143,7 +143,8 @@ func TestAThousandColdTenantsUseFewConnectionsAndDelayNoReadyOne(t *testing.T) {
 	f.seed(next, "ready")
 	f.Exec("SELECT setval('public.gate', 1)")
 
-	m := f.open(next)
+	// However loaded the machine, none of these migrations is to count as slow.
+	m := f.open(next, func(c *tenantmig.Config) { c.RequestTimeout = time.Hour })
 	most := f.peak("SELECT count(*) FROM pg_stat_activity " +
 		"WHERE datname = current_database() AND application_name LIKE 'tenantmig%'")
 	all := background(t, func() error {

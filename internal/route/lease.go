@@ -7,8 +7,6 @@ import (
 	"slices"
 	"time"
 
-	"golang.org/x/sync/semaphore"
-
 	"github.com/jackc/pgx/v5"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
@@ -17,31 +15,15 @@ import (
 	"github.com/tenantmig/tenantmig/internal/wire"
 )
 
-// gate is a tenant's share of the connections. It exists while the tenant has
-// or awaits one. The router's mutex guards its fields.
-type gate struct {
-	users, limit int
-	slots        *semaphore.Weighted
-	leases       map[*lease]struct{}
-	// first is the one connection that a tenant without a limit of its own can always ask for.
-	first chan struct{}
-}
-
-// poolKey names what tenants compete for: a server's shared database, or the
-// budget that its dedicated databases draw on.
-type poolKey struct {
-	server    string
-	dedicated bool
-}
-
 // lease is one tenant's use of one connection.
 type lease struct {
 	router *Router
 	target Target
 	gate   *gate
-	// free gives back the lease's place.
-	free  func()
-	conn  *cluster.Conn
+	places places
+	conn   *cluster.Conn
+	// since is when it got its connection.
+	since time.Time
 	ended bool
 	// revoked is guarded by the router's mutex.
 	revoked error
@@ -89,6 +71,7 @@ func (r *Router) lease(ctx context.Context, target Target) (*lease, error) {
 	if err != nil {
 		return nil, l.end(ctx, retryable{err})
 	}
+	l.since = time.Now()
 	l.backend = backendOf(l.conn)
 	if err := l.checkBackend(ctx); err != nil {
 		return nil, l.end(ctx, err)
@@ -123,52 +106,6 @@ func (l *lease) busy() bool { return l.inBatch || l.backend.wire.Busy() }
 
 func (l *lease) inTransaction() bool { return l.conn.PgConn().TxStatus() != 'I' && !l.pinned }
 
-// queue waits for the tenant's turn. Tenants without a limit share half of a
-// pool for all but their first connection each, so that a few that are slow or
-// locked cannot fill it.
-func (l *lease) queue(ctx context.Context) error {
-	r := l.router
-	limit := l.target.MaxConns
-	r.mu.Lock()
-	g := r.gates[l.target.ID]
-	if g == nil {
-		g = &gate{leases: map[*lease]struct{}{}, first: make(chan struct{}, 1)}
-		r.gates[l.target.ID] = g
-	}
-	if g.limit != limit {
-		g.limit = limit
-		g.slots = semaphore.NewWeighted(int64(limit))
-	}
-	g.users++
-	l.gate = g
-	slots := g.slots
-	r.mu.Unlock()
-
-	surplus, known := r.surplus[poolKey{server: l.target.Server, dedicated: l.target.Database != ""}]
-	switch {
-	case limit > 0:
-		if err := slots.Acquire(ctx, 1); err != nil {
-			return err
-		}
-		l.free = func() { slots.Release(1) }
-	case known:
-		taken := g.first
-		select {
-		case g.first <- struct{}{}:
-		default:
-			select {
-			case g.first <- struct{}{}:
-			case surplus <- struct{}{}:
-				taken = surplus
-			case <-ctx.Done():
-				return ctx.Err()
-			}
-		}
-		l.free = func() { <-taken }
-	}
-	return nil
-}
-
 // end returns the connection, and explains err, which may be nil.
 func (l *lease) end(ctx context.Context, err error) error {
 	if !l.ended {
@@ -179,6 +116,7 @@ func (l *lease) end(ctx context.Context, err error) error {
 		r := l.router
 		r.mu.Lock()
 		delete(l.gate.leases, l)
+		l.noteIfSlow()
 		l.gate.users--
 		if l.gate.users == 0 {
 			delete(r.gates, l.target.ID)
@@ -191,9 +129,7 @@ func (l *lease) end(ctx context.Context, err error) error {
 			}
 			l.conn.Release()
 		}
-		if l.free != nil {
-			l.free()
-		}
+		l.places.free()
 	}
 	return l.explain(ctx, err)
 }

@@ -74,11 +74,12 @@ type Router struct {
 	logger  *slog.Logger
 	// leavesStatements is set once a function was seen to prepare a statement in SQL, or to be able to.
 	leavesStatements atomic.Bool
-	// surplus holds the connections that are a tenant's second or later.
-	surplus map[poolKey]chan struct{}
+	shares           map[poolKey]shares
 
 	mu    sync.Mutex
 	gates map[string]*gate
+	// slowAt holds when each slow tenant last gave back a connection that it had kept for long.
+	slowAt map[string]time.Time
 }
 
 // New returns a router. shared follows the tenant's schema on the search path.
@@ -86,7 +87,8 @@ func New(c *cluster.Cluster, directory Directory, shared []string, backendBytes 
 	r := &Router{
 		cluster:      c,
 		directory:    directory,
-		surplus:      map[poolKey]chan struct{}{},
+		shares:       map[poolKey]shares{},
+		slowAt:       map[string]time.Time{},
 		gates:        map[string]*gate{},
 		backendBytes: backendBytes,
 		footprints:   newFootprints(),
@@ -97,9 +99,8 @@ func New(c *cluster.Cluster, directory Directory, shared []string, backendBytes 
 	}
 	for _, name := range c.Names() {
 		server, _ := c.Server(name)
-		half := server.QueryConns() / 2
-		r.surplus[poolKey{server: name, dedicated: false}] = make(chan struct{}, half)
-		r.surplus[poolKey{server: name, dedicated: true}] = make(chan struct{}, half)
+		r.shares[poolKey{server: name, dedicated: false}] = newShares(server.QueryConns())
+		r.shares[poolKey{server: name, dedicated: true}] = newShares(server.QueryConns())
 	}
 	return r
 }
