@@ -32,7 +32,7 @@ const (
 	EventWaited EventKind = "waited"
 	// EventMove: a move entered the step in Detail.
 	EventMove EventKind = "move"
-	// EventBlocked: a move or a deletion has begun to wait for the backup in Detail.
+	// EventBlocked: a move or a deletion has begun to wait for the backup or the transaction in Detail.
 	EventBlocked EventKind = "blocked"
 )
 

@@ -48,3 +48,26 @@ func (d *Deleter) NoteBackup(ctx context.Context, id string, backup *transfer.Ba
 	_ = d.Registry.SetWait(ctx, id, reason)
 	return reason
 }
+
+// awaitReaders is task.Retry for work on a tenant, and says which long transaction keeps that waiting.
+func (d *Deleter) awaitReaders(ctx context.Context, id string, work func() error) error {
+	var waitingFor string
+	err := task.Retry(ctx, func() error {
+		err := work()
+		if held, ok := errors.AsType[*transfer.HeldError](err); ok {
+			reason := "waits for a transaction to end: " + held.Who
+			_ = d.Registry.SetWait(ctx, id, reason)
+			if held.Who != waitingFor {
+				d.OnWait(id, reason)
+			}
+			waitingFor = held.Who
+		}
+		return err
+	})
+	if waitingFor != "" {
+		ctx, cancel := engine.Detach(ctx)
+		defer cancel()
+		_ = d.Registry.EndWait(ctx, id)
+	}
+	return err
+}

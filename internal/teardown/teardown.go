@@ -156,7 +156,7 @@ func (d *Deleter) Drop(ctx context.Context, row *registry.Row) error {
 
 func (d *Deleter) drop(ctx context.Context, row *registry.Row, how extent) error {
 	d.OnDrop(row.Serial)
-	return task.Retry(ctx, func() error {
+	return d.awaitReaders(ctx, row.ID, func() error {
 		verdict, err := d.judge(ctx, row)
 		if err != nil {
 			return err

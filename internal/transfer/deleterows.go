@@ -107,18 +107,31 @@ func (r SharedRows) deleteAll(ctx context.Context, s *engine.Session, d deletion
 	return total, nil
 }
 
-// deleteBatch returns how many rows it deleted. The tenant's own referring rows
-// are gone by then, so any further row that a cascade takes is another tenant's.
+// deleteBatch returns how many rows it deleted. It lifts only the policies that may hide some.
 func (r SharedRows) deleteBatch(ctx context.Context, s *engine.Session, d deletion, mode policyMode) (int, error) {
-	var toLift []string
-	if mode == policiesLifted {
-		toLift = d.tables
+	if mode == underPolicies {
+		return r.commitBatch(ctx, s, d, mode, nil, nil)
 	}
-	replies, err := s.Send(ctx, sqltext.Stmt("BEGIN"), forcedAmong(toLift))
+	hiding, err := r.mayHide(ctx, s, d.tables)
 	if err != nil {
 		return 0, err
 	}
-	lift, restore := LiftAndRestore(replies[1])
+	var deleted int
+	err = whileLifting(ctx, s, hiding, func(lift, restore []sqltext.Statement) (err error) {
+		deleted, err = r.commitBatch(ctx, s, d, mode, lift, restore)
+		return err
+	})
+	return deleted, err
+}
+
+// commitBatch is one try of deleteBatch. The tenant's own referring rows are gone
+// by then, so any further row that a cascade takes is another tenant's.
+func (r SharedRows) commitBatch(
+	ctx context.Context, s *engine.Session, d deletion, mode policyMode, lift, restore []sqltext.Statement,
+) (int, error) {
+	if _, err := s.Send(ctx, sqltext.Stmt("BEGIN")); err != nil {
+		return 0, err
+	}
 	result, err := r.tryBatch(ctx, s, d, lift)
 	tables := strings.Join(d.tables, ", ")
 	switch {

@@ -1,6 +1,7 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -17,9 +18,13 @@ const dropBatch = 25
 
 // DropSchema drops a fenced schema a few relations at a time. It may return a BackupError, and can be run again.
 func DropSchema(ctx context.Context, s *engine.Session, schema string) error {
-	return dropInBatches(ctx, s, schema, func(statements ...sqltext.Statement) error {
+	err := dropInBatches(ctx, s, schema, func(statements ...sqltext.Statement) error {
 		return sendUnlessBackup(ctx, s, schema, statements...)
 	})
+	if _, held := errors.AsType[*HeldError](err); held {
+		return cmp.Or(CheckBackups(ctx, s, schema), err) // the holder may be a backup
+	}
+	return err
 }
 
 // DropScratch is DropSchema for a rehearsal's schema and its side schemas.
@@ -58,7 +63,7 @@ func dropInBatches(ctx context.Context, s *engine.Session, schema string, send f
 				WHEN 'm' THEN 'MATERIALIZED VIEW'
 				WHEN 'f' THEN 'FOREIGN TABLE'
 				ELSE 'TABLE' END,
-			$1::text, relname)
+			$1::text, relname), oid
 		FROM pg_class
 		WHERE oid = ANY (`+inspect.Relations+`) AND relkind IN ('r', 'p', 'v', 'm', 'f')
 		ORDER BY relkind IN ('v', 'm') DESC, relispartition DESC, relkind = 'p', oid DESC`, sqltext.Ident(schema)))
@@ -66,13 +71,33 @@ func dropInBatches(ctx context.Context, s *engine.Session, schema string, send f
 		return err
 	}
 	for batch := range slices.Chunk(replies[0], dropBatch) {
-		statements := []sqltext.Statement{sqltext.Stmt("SET client_min_messages = warning")}
-		statements = append(statements, statementsIn(batch, 0)...)
-		if err := send(statements...); err != nil {
+		if err := dropTogether(ctx, s, batch, send); err != nil {
 			return err
 		}
 	}
 	return send(sqltext.Stmt("DROP SCHEMA IF EXISTS " + sqltext.Ident(schema) + " CASCADE"))
+}
+
+// lockedByDropSQL yields the relations $1, and those that dropping them locks too:
+// the other ends of their foreign keys, and their parents.
+const lockedByDropSQL = `
+	SELECT unnest($1::oid[])
+	UNION SELECT confrelid FROM pg_constraint WHERE conrelid = ANY ($1::oid[]) AND contype = 'f'
+	UNION SELECT tgconstrrelid FROM pg_trigger WHERE tgrelid = ANY ($1::oid[]) AND tgconstrrelid <> 0
+	UNION SELECT inhparent FROM pg_inherits WHERE inhrelid = ANY ($1::oid[])`
+
+// dropTogether takes rows of a DROP statement and its relation's OID.
+func dropTogether(
+	ctx context.Context, s *engine.Session, batch engine.Reply, send func(...sqltext.Statement) error,
+) error {
+	locked, err := s.Send(ctx, sqltext.Stmt(lockedByDropSQL, sqltext.Array(valuesIn(batch, 1))))
+	if err != nil {
+		return err
+	}
+	return exclusively(ctx, s, valuesIn(locked[0], 0), func(limit sqltext.Statement) error {
+		settings := []sqltext.Statement{sqltext.Stmt("SET client_min_messages = warning"), limit}
+		return send(append(settings, statementsIn(batch, 0)...)...)
+	})
 }
 
 // DropRole drops a tenant's role. A role that was granted something elsewhere is

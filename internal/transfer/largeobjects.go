@@ -233,10 +233,10 @@ func readUnhidden(ctx context.Context, s *engine.Session, tables []string, sql s
 	replies, err := look(nil)
 	if sqlstate.Is(err, sqlstate.InsufficientPrivilege) {
 		// Lifting the policies locks the tables for all, so it is the second choice.
-		if replies, err = s.Send(ctx, forcedAmong(tables)); err == nil {
-			lift, _ := LiftAndRestore(replies[0])
+		err = whileLifting(ctx, s, tables, func(lift, _ []sqltext.Statement) (err error) {
 			replies, err = look(lift)
-		}
+			return err
+		})
 	}
 	if err != nil {
 		return nil, err
