@@ -33,6 +33,8 @@ type entry struct {
 type migrationState struct {
 	set     source.Set
 	pending []*source.File
+	// checked is set once the set has been searched for contract files that this build lacks.
+	checked atomic.Bool
 }
 
 // cache remembers tenants, so that one that is ready costs no query. Only the directory uses it.

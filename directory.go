@@ -119,6 +119,7 @@ func (d *directory) read(ctx context.Context, id string) (e *entry, err error) {
 			return &entry{tenant: Tenant{ID: id}, refusal: errs.Tenant(id, ErrNotFound), readAt: readAt}, nil
 		}
 		e = d.newEntry(row, readAt)
+		d.checkBuild(e.migrationState)
 		if !d.upToDate(e) {
 			return e, nil // the claim looks at the data
 		}
@@ -127,6 +128,19 @@ func (d *directory) read(ctx context.Context, id string) (e *entry, err error) {
 		}
 	}
 	return nil, err
+}
+
+// checkBuild looks, once for each set that is ahead of this build, for a contract file that Open could
+// not see: it was still running then, or this instance was since taken for dead.
+func (d *directory) checkBuild(state *migrationState) {
+	if d.plan == nil || state.checked.Swap(true) || !d.plan.Set().Lacks(state.set) {
+		return
+	}
+	d.life.Go(func() {
+		if reportOutdated(d.life.Open, d.base) != nil {
+			state.checked.Store(false)
+		}
+	})
 }
 
 // verify returns a tenant's entry as its data has it. It is errs.ErrStale if the row has changed meanwhile.

@@ -34,6 +34,8 @@ const (
 	EventMove EventKind = "move"
 	// EventBlocked: a move or a deletion has begun to wait for the backup or the transaction in Detail.
 	EventBlocked EventKind = "blocked"
+	// EventOutdated: this build lacks a contract File that has been applied, so its queries may fail.
+	EventOutdated EventKind = "outdated"
 )
 
 // Event is something that happened in this instance. Fields that do not apply are zero.
@@ -115,7 +117,7 @@ func (s *events) emit(e Event) {
 	switch e.Kind {
 	case EventApplied, EventWaited:
 		level = slog.LevelDebug
-	case EventRetry, EventTakeover, EventMended, EventBlocked:
+	case EventRetry, EventTakeover, EventMended, EventBlocked, EventOutdated:
 		level = slog.LevelWarn
 	case EventFailed, EventHalted:
 		level = slog.LevelError

@@ -47,11 +47,24 @@ func (s startup) run(ctx context.Context) error {
 	if err := s.monitor.StartBuild(ctx); err != nil {
 		return err
 	}
+	// From here on no contract file that this build lacks can start.
+	if err := reportOutdated(ctx, s.base); err != nil {
+		return err
+	}
 	if err := s.migrateGlobal(ctx); err != nil {
 		return err
 	}
 	s.guard.Start()
 	return nil
+}
+
+// reportOutdated warns of each applied contract file that this build lacks, once.
+func reportOutdated(ctx context.Context, b *base) error {
+	files, err := b.auditor.NewlyOutdated(ctx)
+	for _, f := range files {
+		b.events.emit(Event{Kind: EventOutdated, File: f.Name, Version: f.Version, Detail: f.Reason})
+	}
+	return err
 }
 
 // InstallRegistry creates or upgrades the registry. Many instances may try at once.

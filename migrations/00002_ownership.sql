@@ -89,6 +89,10 @@ ALTER TABLE tenant_migration
     ADD COLUMN accepted_at timestamptz NOT NULL DEFAULT 'epoch';
 ALTER TABLE tenant_migration ALTER COLUMN applied_at SET DEFAULT clock_timestamp();
 
+-- The contract files of every build so far, as track/version/checksum, for the builds that lack them.
+-- A file has no row in tenant_migration until it is applied.
+ALTER TABLE tenant_control ADD COLUMN contracts text[] NOT NULL DEFAULT '{}';
+
 -- Of the records that are there, only the order of their last writes is known.
 UPDATE tenant_migration m SET accepted_at = o.at, applied_at = o.at
 FROM (SELECT track, version, 'epoch'::timestamptz + row_number() OVER (ORDER BY age(xmin) DESC, ctid) * interval '1 ms' AS at

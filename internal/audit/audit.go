@@ -225,9 +225,14 @@ func (a *Auditor) Admit(ctx context.Context) error {
 	return err
 }
 
-// Problems returns what the status has to say of the files and the shared tables.
+// Problems returns what the status has to say of the files, the builds and the shared tables.
 func (a *Auditor) Problems(ctx context.Context) ([]registry.Notice, error) {
 	notices, err := a.sharedProblems(ctx)
+	if err != nil {
+		return nil, err
+	}
+	builds, err := a.outdatedBuilds(ctx)
+	notices = append(notices, builds...)
 	if err != nil || a.Plan == nil {
 		return notices, err
 	}

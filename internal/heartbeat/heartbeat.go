@@ -132,6 +132,10 @@ func (m *Monitor) start(ctx context.Context, build *source.Plan) error {
 }
 
 func (m *Monitor) join(ctx context.Context) error {
+	// A tool can apply files too.
+	if err := m.Registry.RecordContracts(ctx, m.Plan); err != nil {
+		return err
+	}
 	return m.Registry.Join(ctx, m.ID, Name(), m.Cluster.Names(), m.build, m.lease())
 }
 
