@@ -12,7 +12,7 @@ import (
 // maxUnknown bounds the remembered IDs that are not in the registry.
 const maxUnknown = 4096
 
-// entry is what the registry said of a tenant. Only catchUpAt changes.
+// entry is what the registry said of a tenant. Only catchUpAt and recheckAt change.
 type entry struct {
 	tenant Tenant
 	role   string
@@ -24,9 +24,10 @@ type entry struct {
 	verified bool
 	// refusal is why the tenant is not served, whatever its version.
 	refusal error
-	// readAt and catchUpAt are times of heartbeat.Now.
+	// readAt, catchUpAt and recheckAt are times of heartbeat.Now.
 	readAt    time.Duration
 	catchUpAt atomic.Int64
+	recheckAt atomic.Int64
 }
 
 // migrationState is shared by the tenants that hold one set.

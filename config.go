@@ -71,6 +71,9 @@ type Config struct {
 	FreezeTimeout time.Duration
 	// ShutdownGrace is how long Close lets running files finish. Default 10s. Negative means none.
 	ShutdownGrace time.Duration
+	// RegistryGrace is how long after its last heartbeat an instance that cannot reach the registry goes on
+	// serving the tenants on further Servers that it was serving. It misses suspensions meanwhile. Default none.
+	RegistryGrace time.Duration
 
 	// DelayBetween, give or take DelayJitter, is the orchestrator's pause after
 	// each tenant. Default 10s. Negative means none.
@@ -187,6 +190,7 @@ func (c Config) validate() error {
 	timeout("MigrationTimeout", c.MigrationTimeout, time.Millisecond)
 	timeout("LockTimeout", c.LockTimeout, time.Millisecond)
 	timeout("FreezeTimeout", c.FreezeTimeout, time.Second)
+	require(c.RegistryGrace >= 0, "RegistryGrace is negative; give a duration such as 5*time.Minute, or 0 for none")
 	require(c.DelayJitter >= 0,
 		"DelayJitter is negative; it is both added and subtracted, so give it as a positive duration")
 	require(c.MinVersion >= 0, "MinVersion is negative; give a migration's version, or 0 for the latest")

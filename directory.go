@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -67,7 +68,39 @@ func (d *directory) cached(id string) (e *entry, recent bool) {
 	if recent || e.refusal == nil && d.monitor.Trusted(now) {
 		return e, recent
 	}
+	if d.servedInOutage(e) {
+		d.recheck(e, now)
+		return e, false
+	}
 	return nil, false
+}
+
+// inGrace reports whether the heartbeat has stopped, less than Config.RegistryGrace ago.
+func (d *directory) inGrace() bool {
+	return d.monitor.HeardWithin(d.config.RegistryGrace) && !d.monitor.Trusted(heartbeat.Now())
+}
+
+// servedInOutage reports whether an entry is believed although notifications are being missed. That can
+// lose no write: a move or a deletion renames the schema first, and the name is never another tenant's.
+// The registry's own server is left out, as what answers for it next may be a copy that lags.
+func (d *directory) servedInOutage(e *entry) bool {
+	return d.inGrace() && d.ready(e) && e.tenant.Server != cluster.HomeServer
+}
+
+// recheckEvery is how often a tenant that is served in an outage is looked up.
+const recheckEvery = time.Second
+
+// recheck looks a tenant up behind its request, for the registry may answer although nobody listens to it.
+// No request waits for that, since a registry that has gone silent takes many seconds to fail.
+func (d *directory) recheck(e *entry, now time.Duration) {
+	due := e.recheckAt.Load()
+	if int64(now) < due || !e.recheckAt.CompareAndSwap(due, math.MaxInt64) {
+		return
+	}
+	d.life.Go(func() {
+		_, _ = d.lookup(d.life.Open, e.tenant.ID)
+		e.recheckAt.Store(int64(heartbeat.Now() + recheckEvery))
+	})
 }
 
 // lookup reads a tenant from the registry. Callers share the query, unless there was an invalidation since it began.

@@ -34,7 +34,8 @@ func (m *Migrator) Admit(ctx context.Context, id string) (context.Context, error
 }
 
 // Readiness returns a handler for a readiness probe. It answers 200 while this instance can reach the
-// registry's database, and else 503. No tenant and no further server can fail it. It asks at most once a second.
+// registry's database, or is within Config.RegistryGrace, and else 503. No tenant and no further server
+// can fail it. It asks at most once a second.
 func (m *Migrator) Readiness() http.Handler { return http.HandlerFunc(m.middleware.serveReadiness) }
 
 // middleware turns requests into tenants, and refusals into responses.
@@ -92,7 +93,7 @@ func (m *middleware) serveReadiness(w http.ResponseWriter, r *http.Request) {
 		if err != nil && !m.life.Closing() {
 			m.config.Logger.Warn("tenantmig: not ready", "error", err)
 		}
-		return err == nil, nil
+		return err == nil || m.directory.inGrace(), nil
 	})
 	w.Header().Set("Cache-Control", "no-store")
 	if !ready || m.life.Closing() {

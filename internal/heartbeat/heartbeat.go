@@ -59,6 +59,8 @@ type Monitor struct {
 	controls atomic.Pointer[registry.Controls]
 	// trustedUntil is the Now up to which no notification can have been missed.
 	trustedUntil atomic.Int64
+	// heardAt is the Now of the last heartbeat that was answered, or 0.
+	heardAt atomic.Int64
 	// waitedFor holds the contract files that this build has had to do without.
 	waitedFor sync.Map
 
@@ -86,6 +88,12 @@ func Now() time.Duration { return time.Since(processStart) }
 
 // Trusted reports whether every notification up to a moment before now has been heard.
 func (m *Monitor) Trusted(now time.Duration) bool { return int64(now) < m.trustedUntil.Load() }
+
+// HeardWithin reports whether a heartbeat was answered in the last d.
+func (m *Monitor) HeardWithin(d time.Duration) bool {
+	at := time.Duration(m.heardAt.Load())
+	return at > 0 && Now()-at < d
+}
 
 // Interval is the time between heartbeats.
 func (m *Monitor) Interval() time.Duration { return min(m.FreezeTimeout/10, 2*time.Second) }
@@ -278,6 +286,7 @@ func (m *Monitor) beat(ctx context.Context, conn *pgx.Conn) (*registry.Controls,
 		}
 		m.onNotify(n.Payload)
 	}
+	m.heardAt.Store(int64(sent))
 	m.trustedUntil.Store(int64(sent + trustFor))
 	return controls, nil
 }
