@@ -2,6 +2,7 @@ package tenantmig
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -35,7 +36,8 @@ type CreateOptions struct {
 //
 // It is idempotent: a tenant that exists is returned, unless the options are
 // Exclusive, or ask for another isolation or server. If Create is cut off, the
-// tenant's first request or Run finishes it.
+// tenant's first request or Run finishes it. A pause refuses a tenant that it
+// would keep from being built, with [ErrPaused].
 func (t Tenants) Create(ctx context.Context, id string, options ...CreateOptions) (Tenant, error) {
 	var o CreateOptions
 	if len(options) > 0 {
@@ -58,6 +60,9 @@ func (t Tenants) Create(ctx context.Context, id string, options ...CreateOptions
 		return Tenant{}, err
 	}
 	row, err := t.provisioner.Create(ctx, id, kind)
+	if withdrawn, ok := errors.AsType[provision.Withdrawn](err); ok {
+		err = errors.Join(err, errs.Ignore(t.deleter.TryDelete(ctx, withdrawn.Row), ErrNotFound, ErrMaintenance))
+	}
 	if err != nil {
 		return Tenant{}, errs.Tenant(id, err)
 	}

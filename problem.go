@@ -27,7 +27,8 @@ type Problem struct {
 
 // ProblemOf returns the response that the middleware gives for an error, and
 // whether the error is about the tenant's standing at all. Use it on errors
-// from [DB], since a tenant can be suspended or moved while its handler runs.
+// from [DB], since a tenant can be suspended or moved while its handler runs,
+// and on those from [Tenants.Create].
 func ProblemOf(err error) (Problem, bool) {
 	p := Problem{Err: err}
 	answer := func(status int, code, detail string) {
@@ -50,10 +51,12 @@ func ProblemOf(err error) (Problem, bool) {
 	case errors.Is(err, ErrMigrationFailed) && !errors.Is(err, ErrUnavailable):
 		answer(http.StatusServiceUnavailable, "tenant_migration_failed", "This tenant could not be upgraded.")
 		p.RetryAfter = 30 * time.Second
+	case errors.Is(err, ErrExists) && !errors.Is(err, ErrUnavailable):
+		answer(http.StatusConflict, "tenant_exists", "There is a tenant with this ID already.")
 	default:
 		answer(http.StatusServiceUnavailable, codeUnavailable, "This tenant is unavailable for the moment.")
 		p.RetryAfter = 2 * time.Second
-		return p, errors.Is(err, ErrUnavailable)
+		return p, errs.IsAny(err, ErrUnavailable, ErrPaused, ErrMaintenance, ErrRefused)
 	}
 	return p, true
 }
@@ -75,12 +78,14 @@ func (p Problem) Write(w http.ResponseWriter) {
 
 // GRPCCode returns the problem's code in gRPC and Connect, which number them alike.
 func (p Problem) GRPCCode() uint32 {
-	const invalidArgument, notFound, permissionDenied, resourceExhausted, unavailable = 3, 5, 7, 8, 14
+	const invalidArgument, notFound, alreadyExists, permissionDenied, resourceExhausted, unavailable = 3, 5, 6, 7, 8, 14
 	switch p.Status {
 	case http.StatusBadRequest:
 		return invalidArgument
 	case http.StatusNotFound:
 		return notFound
+	case http.StatusConflict:
+		return alreadyExists
 	case http.StatusForbidden:
 		return permissionDenied
 	case http.StatusTooManyRequests:

@@ -89,6 +89,7 @@ func (p *Provisioner) Check(o Options) error {
 func (p *Provisioner) Create(ctx context.Context, id string, o Options) (*registry.Row, error) {
 	row, err := p.register(ctx, id, o)
 	p.Core.Expire(id)
+	isNew := err == nil
 	if err != nil && (o.Exclusive || !errors.Is(err, errs.ErrExists)) {
 		return nil, err
 	}
@@ -104,7 +105,11 @@ func (p *Provisioner) Create(ctx context.Context, id string, o Options) (*regist
 		return row, nil
 	}
 	defer p.Core.Expire(id)
-	return row, p.Core.Complete(ctx, row.Unit(), policy.Goal{Lane: policy.RequestLane})
+	err = p.Core.Complete(ctx, row.Unit(), signUp)
+	if isNew && errors.Is(err, errs.ErrPaused) {
+		return nil, p.withdraw(ctx, row, err)
+	}
+	return row, err
 }
 
 // register enters the tenant in the registry and returns its row. If it was there, that comes with errs.ErrExists.
@@ -128,17 +133,23 @@ func (p *Provisioner) register(ctx context.Context, id string, o Options) (*regi
 	if err := p.Auditor.Admit(ctx); err != nil {
 		return nil, err
 	}
+	controls, err := p.controls(ctx)
+	if err != nil {
+		return nil, err
+	}
 	switch row.Isolation {
 	case registry.SharedTables:
-		err = p.joinSharedTables(ctx, row)
+		err = p.joinSharedTables(ctx, row, controls)
 	case registry.OwnSchema:
 		var taken *registry.Row
-		if taken, err = p.takeSpare(ctx, row, o.Server); !errors.Is(err, errs.ErrNotFound) {
+		if taken, err = p.takeSpare(ctx, row, o.Server, controls); !errors.Is(err, errs.ErrNotFound) {
 			return taken, err
 		}
 		fallthrough
 	default:
-		err = p.place(ctx, row, o.Server)
+		if err = p.checkPause(row, controls); err == nil {
+			err = p.place(ctx, row, o.Server)
+		}
 	}
 	if err != nil && !errors.Is(err, errs.ErrExists) {
 		return nil, err

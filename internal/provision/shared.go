@@ -9,15 +9,14 @@ import (
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
-	"github.com/tenantmig/tenantmig/internal/policy"
 	"github.com/tenantmig/tenantmig/internal/recovery"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/transfer"
 )
 
 // joinSharedTables enters a tenant in the shared schema.
-func (p *Provisioner) joinSharedTables(ctx context.Context, row *registry.Row) error {
-	host, err := p.sharedSchema(ctx)
+func (p *Provisioner) joinSharedTables(ctx context.Context, row *registry.Row, controls *registry.Controls) error {
+	host, err := p.sharedSchema(ctx, controls)
 	if err != nil {
 		return err
 	}
@@ -64,16 +63,22 @@ func (p *Provisioner) joinSharedTables(ctx context.Context, row *registry.Row) e
 
 // sharedSchema returns the row of the shared schema, which the first tenant
 // there brings into being. It migrates like a tenant.
-func (p *Provisioner) sharedSchema(ctx context.Context) (*registry.Row, error) {
+func (p *Provisioner) sharedSchema(ctx context.Context, controls *registry.Controls) (*registry.Row, error) {
 	host := p.NewRow("shared", registry.SharedTables)
 	host.ID = registry.SharedID
 	host.Status = registry.System
-	if _, err := p.Registry.Insert(ctx, host); err != nil {
-		return nil, err
+	refusal := p.checkPause(host, controls)
+	if refusal == nil {
+		if _, err := p.Registry.Insert(ctx, host); err != nil {
+			return nil, err
+		}
 	}
 	host, err := p.Registry.Get(ctx, registry.SharedID)
+	if refusal != nil && errors.Is(err, errs.ErrNotFound) {
+		return nil, refusal
+	}
 	if err != nil {
 		return nil, err
 	}
-	return host, p.Core.Complete(ctx, host, policy.Goal{Lane: policy.RequestLane})
+	return host, p.Core.Complete(ctx, host, signUp)
 }

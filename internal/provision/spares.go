@@ -98,7 +98,9 @@ func (p *Provisioner) MigrateSpares(ctx context.Context) error {
 
 // takeSpare makes a spare the tenant that row describes, or returns errs.ErrNotFound. The schema
 // is marked as the tenant's before the registry says so, and only if its mark says that it is still a spare.
-func (p *Provisioner) takeSpare(ctx context.Context, row *registry.Row, server string) (*registry.Row, error) {
+func (p *Provisioner) takeSpare(
+	ctx context.Context, row *registry.Row, server string, controls *registry.Controls,
+) (*registry.Row, error) {
 	servers := p.Cluster.Up(ctx)
 	if server != "" {
 		servers = slices.DeleteFunc(servers, func(name string) bool { return name != server })
@@ -112,6 +114,9 @@ func (p *Provisioner) takeSpare(ctx context.Context, row *registry.Row, server s
 	}
 	var markErr error
 	mark := func(ctx context.Context, taken *registry.Row, tx pgx.Tx) error {
+		if !p.suits(taken, row, controls) {
+			return errs.ErrNotFound
+		}
 		markErr = p.markTaken(ctx, taken, tx)
 		return markErr
 	}

@@ -2,6 +2,7 @@ package registry
 
 import (
 	"context"
+	"fmt"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -29,6 +30,15 @@ type Controls struct {
 	Storage string
 	// Renumberings are all that the fleet has had, in order.
 	Renumberings []Renumbering
+}
+
+// RollbackPause is the format of the reason for which a rollback pauses the fleet. Builds must agree on it.
+const RollbackPause = "by a rollback to version %d"
+
+// RolledBackTo returns the target of the rollback that has paused the fleet, if one has.
+func (c *Controls) RolledBackTo() (version int64, ok bool) {
+	_, err := fmt.Sscanf(c.Paused, RollbackPause, &version)
+	return version, err == nil
 }
 
 // Instance is a process that has the registry open, or had.

@@ -111,6 +111,12 @@ func (r *Registry) BeginDelete(ctx context.Context, row *Row) error {
 		"serial = $4 AND NOT moving", row.Serial)
 }
 
+// Withdraw is BeginDelete for a tenant that has had no file, and that nobody has claimed since row was read.
+func (r *Registry) Withdraw(ctx context.Context, row *Row) error {
+	return r.change(ctx, r.pool, row.ID, "status = 'deleting', state = NULL, retries = 0, version = version + 1",
+		"serial = $4 AND version = $5 AND state IS DISTINCT FROM 'Migrating'", row.Serial, row.Revision)
+}
+
 // Remove deletes a row and its attempts.
 func (r *Registry) Remove(ctx context.Context, row *Row) error {
 	_, err := r.exec(ctx, r.pool, `WITH attempts AS (DELETE FROM @.tenant_attempt WHERE serial = $2),
