@@ -117,7 +117,7 @@ func (g Goal) Held(plan *source.Plan, row *registry.Row, controls *registry.Cont
 			"so instances would apply the files again; run it once more")
 	case g.Down || g.Force:
 		return nil
-	case paused != "":
+	case paused != "" && !g.buildsDespitePause(plan, row, controls):
 		return fmt.Errorf("%w (%s); lift that with `tenantmig resume`", errs.ErrPaused, paused)
 	}
 	if reason := Halt(plan, controls); g.Background && reason != "" {
@@ -125,6 +125,20 @@ func (g Goal) Held(plan *source.Plan, row *registry.Row, controls *registry.Cont
 			"or mend the tenants and run `tenantmig retry` and `tenantmig resume`", errs.ErrHalted, reason)
 	}
 	return nil
+}
+
+// buildsDespitePause reports a new schema that the fleet's pause lets be built. A rollback holds only
+// the files that it undoes. Any other pause lets a sign-up finish that has had its first file.
+func (g Goal) buildsDespitePause(plan *source.Plan, row *registry.Row, controls *registry.Controls) bool {
+	if row == nil || !row.Fresh || row.Paused || g.Lane != RequestLane {
+		return false
+	}
+	to, rolledBack := controls.RolledBackTo()
+	if !rolledBack {
+		return !row.Set.Empty()
+	}
+	undone := func(f *source.File) bool { return f.Track == source.Common && f.Version > to }
+	return !slices.ContainsFunc(g.Files(plan, row.Set, controls), undone)
 }
 
 // noFile is the key of a failure that no pending file is to blame for.

@@ -48,7 +48,7 @@ func (r *run) down(ctx context.Context) error {
 
 func (r *run) pause(ctx context.Context) error {
 	if r.wholeFleet() {
-		return r.PauseFleet(ctx, fmt.Sprintf("by a rollback to version %d", r.To))
+		return r.PauseFleet(ctx, fmt.Sprintf(registry.RollbackPause, r.To))
 	}
 	return r.SetPaused(ctx, r.Tenants, true)
 }
