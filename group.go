@@ -43,7 +43,7 @@ func (r *runner) AttemptGroup(rows []*registry.Row, g policy.Goal) []error {
 	gr := &group{runner: r, goal: g, controls: r.monitor.Last(), results: map[string]error{}}
 	gr.files = g.Files(r.plan, rows[0].Set, gr.controls)
 	members := slices.DeleteFunc(slices.Clone(rows), func(row *registry.Row) bool {
-		return !isPlain(row) || row.Set.ID() != rows[0].Set.ID() || r.Permits(row, g, gr.controls) != nil
+		return row.Set.ID() != rows[0].Set.ID() || !isPlain(row) || r.Permits(row, g, gr.controls) != nil
 	})
 	if len(members) > 1 && !slices.ContainsFunc(gr.files, needsOwnClaim) {
 		gr.migrate(r.life.Running, members)
@@ -56,6 +56,11 @@ func (r *runner) AttemptGroup(rows []*registry.Row, g policy.Goal) []error {
 		}
 	}
 	return results
+}
+
+// CanGroup reports whether a row can be migrated in a group.
+func (r *runner) CanGroup(row *registry.Row, g policy.Goal) bool {
+	return isPlain(row) && !slices.ContainsFunc(g.Files(r.plan, row.Set, r.monitor.Last()), needsOwnClaim)
 }
 
 // isPlain reports a served tenant with a schema in the registry's database, and nothing amiss.

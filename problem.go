@@ -51,12 +51,10 @@ func ProblemOf(err error) (Problem, bool) {
 	case errors.Is(err, ErrMigrationFailed) && !errors.Is(err, ErrUnavailable):
 		answer(http.StatusServiceUnavailable, "tenant_migration_failed", "This tenant could not be upgraded.")
 		p.RetryAfter = 30 * time.Second
-	case errors.Is(err, ErrExists) && !errors.Is(err, ErrUnavailable):
-		answer(http.StatusConflict, "tenant_exists", "There is a tenant with this ID already.")
 	default:
 		answer(http.StatusServiceUnavailable, codeUnavailable, "This tenant is unavailable for the moment.")
 		p.RetryAfter = 2 * time.Second
-		return p, errs.IsAny(err, ErrUnavailable, ErrPaused, ErrMaintenance, ErrRefused)
+		return p, errs.IsAny(err, ErrUnavailable, ErrPaused, ErrMaintenance)
 	}
 	return p, true
 }
@@ -78,14 +76,12 @@ func (p Problem) Write(w http.ResponseWriter) {
 
 // GRPCCode returns the problem's code in gRPC and Connect, which number them alike.
 func (p Problem) GRPCCode() uint32 {
-	const invalidArgument, notFound, alreadyExists, permissionDenied, resourceExhausted, unavailable = 3, 5, 6, 7, 8, 14
+	const invalidArgument, notFound, permissionDenied, resourceExhausted, unavailable = 3, 5, 7, 8, 14
 	switch p.Status {
 	case http.StatusBadRequest:
 		return invalidArgument
 	case http.StatusNotFound:
 		return notFound
-	case http.StatusConflict:
-		return alreadyExists
 	case http.StatusForbidden:
 		return permissionDenied
 	case http.StatusTooManyRequests:

@@ -51,11 +51,29 @@ func (s startup) run(ctx context.Context) error {
 	if err := reportOutdated(ctx, s.base); err != nil {
 		return err
 	}
+	if err := s.reportMinimum(ctx); err != nil {
+		return err
+	}
 	if err := s.migrateGlobal(ctx); err != nil {
 		return err
 	}
 	s.guard.Start()
 	return nil
+}
+
+// reportMinimum warns if tenants cannot get to MinVersion while older builds run.
+func (s startup) reportMinimum(ctx context.Context) error {
+	if s.config.MinVersion == 0 {
+		return nil
+	}
+	sets, err := s.registry.SetsInUse(ctx)
+	for _, set := range sets {
+		if reason := policy.CheckMinimum(s.plan, set, s.config.MinVersion, s.monitor.Last()); reason != nil {
+			s.config.Logger.Warn("tenantmig: tenants below MinVersion get 503 for now", "reason", reason)
+			break
+		}
+	}
+	return err
 }
 
 // reportOutdated warns of each applied contract file that this build lacks, once.

@@ -150,3 +150,26 @@ func TestARerunnableFileRunsAgainAfterAnInterruption(t *testing.T) {
 	equal(t, get(f.open(all), "acme"), "200 2")
 	f.at(2, "acme")
 }
+
+func TestANewTenantFromASpareHasItsFilesInOrder(t *testing.T) {
+	f := newFleet(t)
+	old := f.open(history(1), spares(1))
+	f.run(old)
+	f.awaitSpares(1, 1)
+	f.ok(old.Close())
+	f.create(f.open(history(1).then(inBackground).then(""), spares(1)), "acme")
+	equal(t, f.text("SELECT count(*) FROM global.tenant"), "1")
+	equal(t, f.applied("acme"), "1 2 3")
+}
+
+func TestAnExplicitMinVersionOutranksAHeldContractFile(t *testing.T) {
+	f := newFleet(t)
+	old := f.open(history(1))
+	f.create(old, "acme")
+	var log logBuffer
+	m := f.open(history(1).then(asContract).then(""), log.option, func(c *tenantmig.Config) { c.MinVersion = 3 })
+	contains(t, log.String(), "MinVersion asks for 3_step.sql")
+	f.fails(second(m.Ensure(f.ctx, "acme")), tenantmig.ErrUnavailable, "MinVersion", "2_step.sql waits for older")
+	f.ok(old.Close())
+	f.awaitGet(m, "acme", "200 3")
+}

@@ -57,6 +57,4 @@ func TestAPauseLeavesNoSignUpHalfMade(t *testing.T) {
 	f.openGate()
 	f.ok(begun())
 	f.at(3, "acme")
-	problem, known := tenantmig.ProblemOf(signUp())
-	equal(t, fmt.Sprint(problem.Status, problem.GRPCCode(), known), "409 6 true")
 }

@@ -105,7 +105,9 @@ func (p *Provisioner) Create(ctx context.Context, id string, o Options) (*regist
 		return row, nil
 	}
 	defer p.Core.Expire(id)
-	err = p.Core.Complete(ctx, row.Unit(), signUp)
+	goal := signUp
+	goal.InOrder = isNew && row.Host == nil // it may be a spare that is behind
+	err = p.Core.Complete(ctx, row.Unit(), goal)
 	if isNew && errors.Is(err, errs.ErrPaused) {
 		return nil, p.withdraw(ctx, row, err)
 	}

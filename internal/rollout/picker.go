@@ -4,16 +4,12 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"slices"
 	"sync"
 	"time"
 
-	"github.com/tenantmig/tenantmig/internal/cluster"
-	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/policy"
 	"github.com/tenantmig/tenantmig/internal/registry"
-	"github.com/tenantmig/tenantmig/internal/sqltext"
 	"github.com/tenantmig/tenantmig/internal/task"
 )
 
@@ -33,6 +29,8 @@ type Picker struct {
 	goal policy.Goal
 	// poll is the pause while the remaining tenants are with others, or resting.
 	poll time.Duration
+	// alone holds the IDs of the tenants that a group has passed by.
+	alone sync.Map
 	// finished is raised when a worker is through with a tenant.
 	finished task.Signal
 
@@ -90,56 +88,6 @@ func (p *Picker) worker(ctx context.Context) error {
 			pace = time.Since(start) / time.Duration(n)
 		}
 	}
-}
-
-const (
-	// groupTime is how long a group should take, and so how long a request may have to wait for one.
-	groupTime          = 50 * time.Millisecond
-	minGroup, maxGroup = 4, 32
-)
-
-// groupFrom adds to a tenant those from the queue that fit in groupTime.
-func (p *Picker) groupFrom(ctx context.Context, first *registry.Row, pace time.Duration) []*registry.Row {
-	rows := []*registry.Row{first}
-	size := min(int(groupTime/max(pace, 1)), maxGroup, 1+len(p.queue)/2)
-	for p.Groups && size >= minGroup && len(rows) < size {
-		row, _ := p.pop(ctx)
-		if row == nil {
-			break
-		}
-		rows = append(rows, row)
-	}
-	// A reservation may have run out while it queued, and its tenant have been picked again.
-	return slices.DeleteFunc(rows, func(row *registry.Row) bool { return p.Core.IsRunning(row.ID) })
-}
-
-// attempt returns how many of the rows it has tried.
-func (p *Picker) attempt(ctx context.Context, rows []*registry.Row) (tried int) {
-	results := slices.Repeat([]error{errs.ErrPassedBy}, len(rows))
-	if len(rows) > 1 {
-		results = p.Core.AttemptGroup(rows, p.goal)
-	}
-	var passedBy []*registry.Row
-	for i, row := range rows {
-		if errors.Is(results[i], errs.ErrPassedBy) {
-			passedBy = append(passedBy, row)
-		} else {
-			p.finish(row, results[i])
-			tried++
-		}
-	}
-	// The first may be slow, so other workers get the rest.
-	for i, row := range passedBy {
-		if i > 0 {
-			p.enqueue(row)
-			p.finished.Raise()
-		}
-	}
-	if len(passedBy) > 0 && ctx.Err() == nil {
-		p.finish(passedBy[0], p.Core.Attempt(passedBy[0], p.goal))
-		tried++
-	}
-	return tried
 }
 
 // enqueue drops a tenant if the queue is full. It is picked again when its reservation has run out.
@@ -240,33 +188,4 @@ func (p *Picker) refill(ctx context.Context) (time.Duration, error) {
 		p.enqueue(row)
 	}
 	return p.poll, err
-}
-
-// sizesSQL estimates sizes from the statistics, in one pass and with no lock.
-// A dedicated database goes by its rows written, as its catalog is out of reach.
-const sizesSQL = `
-	SELECT n.nspname,
-		log(2, 1 + sum(greatest(c.relpages::bigint * 8192, pg_stat_get_live_tuples(c.oid) * 100)) / 65536)::smallint
-	FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace WHERE c.relkind = 'r' GROUP BY 1
-	UNION ALL
-	SELECT datname, log(2, 1 + greatest(tup_inserted - tup_deleted, 0) * 100 / 65536)::smallint
-	FROM pg_stat_database WHERE datname LIKE 'tenant\_%'`
-
-// measure refreshes the tenants' size classes, if that is due.
-func (p *Picker) measure(ctx context.Context, servers []string) error {
-	if due, err := p.Registry.TakeMeasuring(ctx); err != nil || !due {
-		return err
-	}
-	var faults []error
-	for _, server := range servers {
-		err := p.Engine.WithSession(ctx, cluster.Place{Server: server}, func(session *engine.Session) error {
-			replies, err := session.Send(ctx, sqltext.Stmt(sizesSQL))
-			if err != nil {
-				return err
-			}
-			return p.Registry.SetSizes(ctx, server, replies[0])
-		})
-		faults = append(faults, err)
-	}
-	return errors.Join(faults...)
 }

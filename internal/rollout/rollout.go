@@ -27,6 +27,8 @@ type Core interface {
 	Complete(ctx context.Context, row *registry.Row, g policy.Goal) error
 	// Attempt tries that once.
 	Attempt(row *registry.Row, g policy.Goal) error
+	// CanGroup reports whether AttemptGroup would take a row.
+	CanGroup(row *registry.Row, g policy.Goal) bool
 	// AttemptGroup tries several rows on one session. It returns a result for each,
 	// which is errs.ErrPassedBy for a row that needs an Attempt of its own.
 	AttemptGroup(rows []*registry.Row, g policy.Goal) []error
