@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -100,7 +99,7 @@ func (w *fileWatch) noteBlockers(also func(context.Context, []int32)) func(conte
 	return func(ctx context.Context, pids []int32) {
 		also(ctx, pids)
 		if w.file.Batch == 0 {
-			w.latest.Store(&engine.Backfill{Waiting: "the transaction of pid " + strings.Trim(fmt.Sprint(pids), "[]")})
+			w.latest.Store(&engine.Backfill{Waiting: "the transaction of pid " + listPIDs(pids)})
 		}
 	}
 }

@@ -103,7 +103,7 @@ func (r *runner) await(ctx context.Context, row *registry.Row, g policy.Goal) (*
 	for {
 		select {
 		case <-ctx.Done():
-			return nil, stillMigrating(ctx)
+			return nil, r.explainWait(ctx, *row)
 		case shared := <-ended:
 			return resultOf(shared), nil
 		case <-poll:
@@ -117,6 +117,23 @@ func (r *runner) await(ctx context.Context, row *registry.Row, g policy.Goal) (*
 			return nil, nil
 		}
 	}
+}
+
+// explainWait is stillMigrating, with what the registry says that the row is waiting for.
+func (r *runner) explainWait(ctx context.Context, row registry.Row) error {
+	err := stillMigrating(ctx)
+	asking, cancel := context.WithTimeout(context.WithoutCancel(ctx), 250*time.Millisecond)
+	defer cancel()
+	switch {
+	case r.registry.Reload(asking, &row) != nil:
+	case row.Retries > 0 && row.Failure != nil:
+		return fmt.Errorf("%w; it is being tried again after %s", err, (*MigrationError)(row.Failure).Error())
+	case len(row.BlockedBy) > 0:
+		return fmt.Errorf("%w; it is blocked by pid %s", err, listPIDs(row.BlockedBy))
+	case row.State == registry.Migrating:
+		return fmt.Errorf("%w; %s is migrating it from version %d", err, row.ClaimedBy, row.SchemaVersion)
+	}
+	return err
 }
 
 // flight wraps work on a copy of a row for singleflight.

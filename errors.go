@@ -100,12 +100,14 @@ func describe(err error) *registry.Failure {
 			}
 		}
 		if len(failure.Blockers) > 0 {
-			err = fmt.Errorf("%w; blocked by pid %s", err, strings.Trim(fmt.Sprint(failure.Blockers), "[]"))
+			err = fmt.Errorf("%w; blocked by pid %s", err, listPIDs(failure.Blockers))
 		}
 	}
 	f.Message = errs.Clip(err.Error(), errs.MaxMessage)
 	return f
 }
+
+func listPIDs(pids []int32) string { return strings.Trim(fmt.Sprint(pids), "[]") }
 
 func failed(row *registry.Row) error {
 	failure := &MigrationError{Message: "marked Failed in the registry"}

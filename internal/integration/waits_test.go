@@ -3,6 +3,8 @@ package integration
 import (
 	"context"
 	"database/sql"
+	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -63,4 +65,17 @@ func TestARollbackOfOneTenantTakesOneClaim(t *testing.T) {
 	must(m.Fleet().Down(f.ctx, tenantmig.Rollout{To: 1, Tenants: []string{"acme"}}))
 	f.at(1, "acme")
 	equal(t, f.text("SELECT claims FROM global.tenant"), "2")
+}
+
+func TestASignUpThatGivesUpNamesWhatItWaitedFor(t *testing.T) {
+	f := newFleet(t)
+	f.Exec("CREATE TABLE public.plans (id int PRIMARY KEY)")
+	holder := f.Begin("LOCK public.plans")
+	m := f.open(history(1).then("ALTER TABLE writes ADD plan int REFERENCES public.plans;"))
+	blocker := fmt.Sprint("blocked by pid ", holder.Conn().PgConn().PID())
+	f.eventually("the cause", func() bool {
+		ctx, cancel := context.WithTimeout(f.ctx, time.Second)
+		defer cancel()
+		return strings.Contains(fmt.Sprint(second(m.Tenants().Create(ctx, "acme"))), blocker)
+	})
 }
