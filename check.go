@@ -4,19 +4,24 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
+	"sync"
 	"sync/atomic"
 
 	"github.com/tenantmig/tenantmig/internal/cluster"
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/policy"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/rehearse"
 	"github.com/tenantmig/tenantmig/internal/source"
+	"github.com/tenantmig/tenantmig/internal/task"
 )
 
 // CheckOptions narrows [Fleet.Check].
 type CheckOptions struct {
 	// Since leaves out the findings of common files up to and including this version.
+	// Later files count as new, so an ordinary file behind a later contract file is an error.
 	Since int64
 	// Tenant rehearses the pending transactional files on that real tenant
 	// instead, under LockTimeout, and rolls them back.
@@ -25,6 +30,8 @@ type CheckOptions struct {
 	SharedTables bool
 	// InPlace uses the database in the URL, which must be a throwaway, for the scratch database.
 	InPlace bool
+	// Advice adds the findings with that severity, such as where a directive would spare requests a wait.
+	Advice bool
 }
 
 // Finding is something that a file was seen to do.
@@ -32,7 +39,7 @@ type Finding struct {
 	File string `json:"file"`
 	// Kind is the name by which the file may waive it: `-- +tenantmig allow KIND`.
 	Kind string `json:"kind"`
-	// Severity is "error" or "warning".
+	// Severity is "error", "warning" or, with CheckOptions.Advice, "advice".
 	Severity string `json:"severity"`
 	Message  string `json:"message"`
 }
@@ -47,12 +54,14 @@ func (f Fleet) Check(ctx context.Context, o CheckOptions) ([]Finding, error) {
 	findings := []Finding{}
 	for _, s := range seen {
 		shipped := s.File.Track == source.Common && s.File.Version <= o.Since
-		if shipped && !s.Fatal {
+		if shipped && !s.Fatal || s.Advice && !o.Advice {
 			continue
 		}
 		finding := Finding{File: s.File.Name, Kind: s.Kind, Severity: "warning", Message: s.Message}
 		if s.Error {
 			finding.Severity = "error"
+		} else if s.Advice {
+			finding.Severity = "advice"
 		}
 		findings = append(findings, finding)
 	}
@@ -71,7 +80,7 @@ func (f Fleet) rehearse(ctx context.Context, o CheckOptions) (seen []rehearse.Fi
 		sharing := rehearse.Sharing{
 			Column: f.config.TenantColumn, Wanted: o.SharedTables, OwnRole: f.config.TenantRoles,
 		}
-		seen, err = stage.Check(ctx, sharing)
+		seen, err = stage.Check(ctx, sharing, o.Since)
 		return err
 	})
 	return seen, err
@@ -94,13 +103,20 @@ func (f Fleet) checkTenant(ctx context.Context, id string) (findings []rehearse.
 	}
 	tenant := ownerOf(unit)
 	err = f.life.Do(ctx, func(ctx context.Context) error {
+		stopAsking := f.keepAskingForWay(ctx, unit)
+		defer stopAsking()
 		return f.locker.WithSchemaLock(ctx, unit, func(session *engine.Session) error {
+			stopAsking()
 			history, err := session.LoadHistory(ctx, unit.Schema, unit.Set.Tracks())
 			if err != nil {
 				return err
 			}
+			pending := f.plan.Pending(history.Set)
+			if !unit.Fresh {
+				pending = policy.Order(pending)
+			}
 			var jobs []engine.Job
-			for _, file := range f.plan.Pending(history.Set) {
+			for _, file := range pending {
 				jobs = append(jobs, f.config.job(unit, tenant, history, file))
 			}
 			findings, err = f.rehearsal().OnTenant(&tenantContext{Context: ctx, tenant: tenant}, session, jobs)
@@ -108,6 +124,24 @@ func (f Fleet) checkTenant(ctx context.Context, id string) (findings []rehearse.
 		})
 	})
 	return findings, err
+}
+
+// keepAskingForWay has any background file give up a row's lock, which it might otherwise hold for hours.
+func (f Fleet) keepAskingForWay(ctx context.Context, row *registry.Row) (stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	var asker sync.WaitGroup
+	if slices.ContainsFunc(f.plan.Pending(row.Set), policy.IsBackground) {
+		asker.Go(func() {
+			// A lock that is free is had before the first pause ends.
+			for task.Sleep(ctx, reportEvery) == nil {
+				_ = f.registry.AskForWay(ctx, row)
+			}
+		})
+	}
+	return func() {
+		cancel()
+		asker.Wait()
+	}
 }
 
 // SnapshotOptions narrows [Fleet.Snapshot].

@@ -14,8 +14,10 @@ import (
 // checker runs each file on one schema and then on a second, as a fleet would.
 type checker struct {
 	report
-	stage         *Stage
-	tracks        []string
+	stage  *Stage
+	tracks []string
+	// since is the last common version that has shipped, or 0 if that is not known.
+	since         int64
 	first, second *Schema
 	done          []*source.File
 	now           schemaState
@@ -27,14 +29,19 @@ type checker struct {
 }
 
 // Check rehearses the common history, with each extra set on top of it.
-func (s *Stage) Check(ctx context.Context, sharing Sharing) ([]Finding, error) {
+// since is the last common version that has shipped, or 0.
+func (s *Stage) Check(ctx context.Context, sharing Sharing, since int64) ([]Finding, error) {
 	c := &checker{
 		stage:     s,
+		since:     since,
 		tracks:    append([]string{source.Common}, s.Plan.Set().Extras()...),
 		differing: map[inspect.Key]bool{},
 		madeBy:    map[string]*source.File{},
 	}
 	err := c.allTracks(ctx, sharing)
+	if err == nil {
+		err = c.orders(ctx)
+	}
 	if errors.Is(err, errEnded) {
 		err = nil
 	}
@@ -68,9 +75,15 @@ func (c *checker) allTracks(ctx context.Context, sharing Sharing) error {
 }
 
 func (c *checker) track(ctx context.Context, name string) error {
+	var contract *source.File
 	for _, f := range c.stage.Plan.Track(name) {
 		if err := c.file(ctx, f); err != nil {
 			return err
+		}
+		if f.Contract {
+			contract = f
+		} else if contract != nil && !f.Background {
+			c.behindContract(f, contract)
 		}
 	}
 	return nil

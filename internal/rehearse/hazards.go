@@ -16,6 +16,8 @@ import (
 func (r *report) hazards(f *source.File, before, after schemaState) {
 	r.blocking(f, before, after)
 	r.strayPaths(f, before.structure, after.structure)
+	r.adviseBatch(f, before.structure, after.structure)
+	r.adviseBackground(f, before.structure)
 	if !f.Contract {
 		r.destructive(f, before, after)
 	}

@@ -22,6 +22,8 @@ type Finding struct {
 	Kind    string
 	Error   bool
 	Message string
+	// Advice marks what is less than a warning, and fails no check.
+	Advice bool
 	// Fatal marks the finding at which the rehearsal had to end.
 	Fatal bool
 }
@@ -38,6 +40,11 @@ func (r *report) fail(f *source.File, kind, format string, args ...any) {
 	r.add(Finding{File: f, Kind: kind, Error: true, Message: fmt.Sprintf(format, args...)})
 }
 
+// advise records advice, unless the file waives its kind.
+func (r *report) advise(f *source.File, kind, format string, args ...any) {
+	r.add(Finding{File: f, Kind: kind, Advice: true, Message: fmt.Sprintf(format, args...)})
+}
+
 func (r *report) add(finding Finding) {
 	if !slices.Contains(finding.File.Allowed, finding.Kind) {
 		r.findings = append(r.findings, finding)
@@ -48,11 +55,18 @@ var errEnded = errors.New("the rehearsal cannot go on")
 
 // end records a file's own failure and returns errEnded. It returns any other error as it is.
 func (r *report) end(f *source.File, kind, lead string, err error) error {
-	failure, ok := errors.AsType[*engine.Failure](err)
-	filesFault := ok && (!failure.Transient || sqlstate.Is(err, sqlstate.LockNotAvailable))
-	if !filesFault {
+	if filesFailure(err) == nil {
 		return err
 	}
 	r.findings = append(r.findings, Finding{File: f, Kind: kind, Error: true, Fatal: true, Message: lead + err.Error()})
 	return errEnded
+}
+
+// filesFailure returns the failure in err if a file is to blame for it, or nil.
+func filesFailure(err error) *engine.Failure {
+	failure, ok := errors.AsType[*engine.Failure](err)
+	if !ok || failure.Transient && !sqlstate.Is(err, sqlstate.LockNotAvailable) {
+		return nil
+	}
+	return failure
 }

@@ -180,12 +180,19 @@ const contentsSQL = `
 // contents returns a digest of each table's rows and each sequence's value.
 func (s *Schema) contents(ctx context.Context) (map[string]string, error) {
 	contents := map[string]string{}
-	return contents, s.stage.with(ctx, func(session *engine.Session) error {
+	return contents, s.readEach(ctx, contentsSQL, func(description string, digest engine.Reply) {
+		contents[description] = digest.Value()
+	})
+}
+
+// readEach runs the queries that listSQL yields, each after its name, with no row hidden by a policy.
+func (s *Schema) readEach(ctx context.Context, listSQL string, take func(name string, reply engine.Reply)) error {
+	return s.stage.with(ctx, func(session *engine.Session) error {
 		replies, err := session.Send(ctx,
 			sqltext.Stmt("BEGIN"),
 			sqltext.Stmt("SET LOCAL search_path = "+s.Name),
 			transfer.ForcedIn(s.Name),
-			sqltext.Stmt(contentsSQL, s.Name))
+			sqltext.Stmt(listSQL, s.Name))
 		if err != nil {
 			return err
 		}
@@ -195,12 +202,12 @@ func (s *Schema) contents(ctx context.Context) (map[string]string, error) {
 			return err
 		}
 		for _, row := range relations {
-			description, query := row[0], row[1]
+			name, query := row[0], row[1]
 			value, err := session.Send(ctx, sqltext.Stmt(query))
 			if err != nil {
 				return err
 			}
-			contents[description] = value[0].Value()
+			take(name, value[0])
 		}
 		return nil
 	})

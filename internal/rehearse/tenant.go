@@ -21,6 +21,11 @@ func (s Setup) OnTenant(ctx context.Context, session *engine.Session, jobs []eng
 				"so it and the %d files after it cannot be rehearsed on a real tenant", len(jobs)-i-1)
 			break
 		}
+		if half, _, _ := job.History.Interrupted(s.Plan); half == f && f.Batch > 0 {
+			r.warn(f, NotRehearsed, "some of its batches have committed, "+
+				"so it and the %d files after it cannot be rehearsed on this tenant", len(jobs)-i-1)
+			break
+		}
 		if i == 0 {
 			if _, err := session.Send(ctx, sqltext.Stmt("BEGIN")); err != nil {
 				return nil, err
@@ -30,6 +35,15 @@ func (s Setup) OnTenant(ctx context.Context, session *engine.Session, jobs []eng
 			if err != nil {
 				return nil, err
 			}
+		}
+		large, err := largeTable(ctx, session, job)
+		if err != nil {
+			return nil, err
+		}
+		if large != "" {
+			r.warn(f, NotRehearsed, "it runs in batches, and one transaction would keep all of table %s locked, "+
+				"so it and the %d files after it are not rehearsed on this tenant", large, len(jobs)-i-1)
+			break
 		}
 		after, err := s.tryOut(ctx, session, job)
 		if sqlstate.Is(err, sqlstate.UnsafeNewEnumValueUsage) && i > 0 {
@@ -48,6 +62,28 @@ func (s Setup) OnTenant(ctx context.Context, session *engine.Session, jobs []eng
 		before = after
 	}
 	return r.findings, nil
+}
+
+// isLargeSQL yields whether table $1 has more than a rehearsal may change at once, partitions included.
+const isLargeSQL = `
+	WITH RECURSIVE tree (id) AS (
+		SELECT to_regclass($1)::oid UNION SELECT inhrelid FROM pg_inherits, tree WHERE inhparent = id)
+	SELECT sum(pg_relation_size(id)) > pg_size_bytes('10 MB') FROM tree`
+
+// largeTable returns a table that the job would change in batches and that is too large to do without, or "".
+func largeTable(ctx context.Context, session *engine.Session, job engine.Job) (string, error) {
+	for _, statement := range job.File.Up.Ranges {
+		replies, err := session.Send(ctx,
+			sqltext.Stmt("SET LOCAL search_path = "+sqltext.Ident(job.Schema)),
+			sqltext.Stmt(isLargeSQL, statement.Table))
+		if err != nil {
+			return "", err
+		}
+		if replies[1].Value() == "t" {
+			return statement.Table, nil
+		}
+	}
+	return "", nil
 }
 
 // tryOut runs a job in the session's transaction, which it begins if need be and
