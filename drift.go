@@ -12,6 +12,7 @@ import (
 	"github.com/tenantmig/tenantmig/internal/engine"
 	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/inspect"
+	"github.com/tenantmig/tenantmig/internal/policy"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/rehearse"
 	"github.com/tenantmig/tenantmig/internal/schema"
@@ -101,39 +102,24 @@ func (f Fleet) driftOf(ctx context.Context, row *registry.Row, clean *references
 	if err := f.checkServable(ctx, row); err != nil {
 		return nil, err
 	}
-	var structure inspect.Structure
-	var access inspect.Access
-	var history engine.History
-	err := f.engine.WithSession(ctx, row.Place, func(session *engine.Session) error {
-		session.Visit(row.Schema)
-		// The lock keeps a migration from landing between the two reads.
-		err := f.locker.TryLockSchema(ctx, session, row.Schema)
-		if errors.Is(err, errs.ErrBusy) {
-			return errors.New("it is being migrated or moved")
-		}
+	seen, err := f.inspectSchema(ctx, row)
+	if err != nil {
+		return nil, err
+	}
+	set := seen.history.Set
+	reference, found, err := clean.compare(ctx, row, seen, set)
+	if err != nil {
+		return nil, err
+	}
+	half, down, _ := seen.history.Interrupted(f.plan)
+	if len(found) > 0 && half != nil && half.Background && !down {
+		// The tenant is somewhere within that file, so only what the file has no bearing on is drift.
+		_, afterwards, err := clean.compare(ctx, row, seen, set.After(half, down))
 		if err != nil {
-			return err
+			return nil, err
 		}
-		if history, err = session.LoadHistory(ctx, row.Schema, row.Set.Tracks()); err != nil {
-			return err
-		}
-		if structure, err = inspect.Read(ctx, session.Pgx(), row.Schema, f.config.SharedSchemas); err != nil {
-			return err
-		}
-		access, err = inspect.ReadAccess(ctx, session.Pgx(), row.Schema, row.Role, f.config.SharedSchemas)
-		return err
-	})
-	if err != nil {
-		return nil, err
+		found = slices.DeleteFunc(found, func(d inspect.Difference) bool { return !slices.Contains(afterwards, d) })
 	}
-	reference, err := clean.of(ctx, history.Set, access.Defaults)
-	if err != nil {
-		return nil, err
-	}
-	if reference.KnowsRole {
-		reference.Access.RoleRights = schema.TableRights(row)
-	}
-	found := slices.Concat(inspect.Diff(reference.Structure, structure.Designed()), reference.Access.Diff(access))
 	var differences []string
 	for _, d := range found {
 		differences = append(differences, d.String())
@@ -147,6 +133,57 @@ func (f Fleet) driftOf(ctx context.Context, row *registry.Row, clean *references
 			"which may be why they differ (%s)%s", reference.ReadsDatabase, inspect.Summary(found), remedy)
 	}
 	return differences, nil
+}
+
+// inspected is a tenant's schema at one moment.
+type inspected struct {
+	history   engine.History
+	structure inspect.Structure
+	access    inspect.Access
+}
+
+var errBeingChanged = errors.New("it is being migrated or moved")
+
+func (f Fleet) inspectSchema(ctx context.Context, row *registry.Row) (seen inspected, err error) {
+	err = f.engine.WithSession(ctx, row.Place, func(session *engine.Session) error {
+		session.Visit(row.Schema)
+		// The lock keeps a migration from landing between the reads.
+		err := f.locker.TryLockSchema(ctx, session, row.Schema)
+		busy := errors.Is(err, errs.ErrBusy)
+		if err != nil && !busy {
+			return err
+		}
+		// A background file may hold it for hours, so there the history has to show that none did.
+		if busy && (row.Moving || !f.backgroundIsNext(row.Set)) {
+			return errBeingChanged
+		}
+		if seen.history, err = session.LoadHistory(ctx, row.Schema, row.Set.Tracks()); err != nil {
+			return err
+		}
+		if seen.structure, err = inspect.Read(ctx, session.Pgx(), row.Schema, f.config.SharedSchemas); err != nil {
+			return err
+		}
+		seen.access, err = inspect.ReadAccess(ctx, session.Pgx(), row.Schema, row.Role, f.config.SharedSchemas)
+		if err != nil || !busy {
+			return err
+		}
+		before := seen.history.Set
+		if seen.history, err = session.LoadHistory(ctx, row.Schema, row.Set.Tracks()); err != nil {
+			return err
+		}
+		half, down, _ := seen.history.Interrupted(f.plan)
+		inOtherFile := down || half != nil && !half.Background
+		if inOtherFile || seen.history.Set.ID() != before.ID() {
+			return errBeingChanged
+		}
+		return nil
+	})
+	return seen, err
+}
+
+func (f Fleet) backgroundIsNext(set source.Set) bool {
+	pending := policy.Order(f.plan.Pending(set))
+	return len(pending) > 0 && pending[0].Background
 }
 
 // sharedDefaults returns the default privileges of all shared databases, since a tenant may have moved from any.
@@ -177,6 +214,21 @@ type referenceKey struct {
 }
 
 type buildOnce = func() (rehearse.Reference, error)
+
+// compare returns the clean schema that holds set, and how a row's differs from that.
+func (r *references) compare(
+	ctx context.Context, row *registry.Row, seen inspected, set source.Set,
+) (rehearse.Reference, []inspect.Difference, error) {
+	reference, err := r.of(ctx, set, seen.access.Defaults)
+	if err != nil {
+		return reference, nil, err
+	}
+	if reference.KnowsRole {
+		reference.Access.RoleRights = schema.TableRights(row)
+	}
+	inStructure := inspect.Diff(reference.Structure, seen.structure.Designed())
+	return reference, slices.Concat(inStructure, reference.Access.Diff(seen.access)), nil
+}
 
 func (r *references) of(ctx context.Context, set source.Set, own inspect.Defaults) (rehearse.Reference, error) {
 	defaults := r.defaults.With(own)

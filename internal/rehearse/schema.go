@@ -71,6 +71,8 @@ func (s *Schema) upJob(f *source.File) engine.Job {
 		History:  s.history,
 		Settings: s.settings,
 		Timeout:  s.stage.Timeout,
+		// Beside real data, a concurrent index would wait for every tenant's long transactions.
+		Unserved: s.stage.Confined,
 	}
 }
 
