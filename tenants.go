@@ -48,6 +48,10 @@ type TenantInfo struct {
 	// BlockedBy lists the pids of the backends that its migration last waited for.
 	BlockedBy []int32         `json:"blocked_by,omitempty"`
 	LastError *MigrationError `json:"last_error,omitempty"`
+	// Retries counts the tries in a row that have ended in a transient error. LastError is the latest.
+	Retries int `json:"retries,omitempty"`
+	// Backfill is the tenant's entry in Status.Backfills, if any. Only Get fills it.
+	Backfill *Backfill `json:"backfill,omitempty"`
 	// Move is the tenant's last move, if any. Only Get fills it.
 	Move *MoveProgress `json:"move,omitempty"`
 	// Attempts holds the last ten, newest first. Only Get fills it.
@@ -71,7 +75,7 @@ func infoOf(row *registry.Row) TenantInfo {
 	info := TenantInfo{
 		Tenant: tenantOf(row), Status: string(row.Status), State: unit.State.Name(),
 		Wave: unit.Wave, Paused: unit.Paused, Moving: row.Moving, Extras: unit.Set.Extras(), CreatedAt: row.CreatedAt,
-		BlockedBy: unit.BlockedBy, LastError: (*MigrationError)(unit.Failure),
+		BlockedBy: unit.BlockedBy, LastError: (*MigrationError)(unit.Failure), Retries: unit.Retries,
 	}
 	if unit.State == registry.Migrating {
 		info.ClaimedBy, info.ClaimedAt = unit.ClaimedBy, unit.ClaimedAt
@@ -93,6 +97,11 @@ func (t Tenants) Get(ctx context.Context, id string) (TenantInfo, error) {
 	if move != nil {
 		info.Move = new(progressOf(move))
 	}
+	backfill, err := t.registry.BackfillOf(ctx, row.Unit())
+	if err != nil {
+		return info, err
+	}
+	info.Backfill = (*Backfill)(backfill)
 	attempts, err := t.registry.Attempts(ctx, row.Unit())
 	for _, attempt := range attempts {
 		info.Attempts = append(info.Attempts, Attempt(attempt))

@@ -1,16 +1,20 @@
 package cli
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"os"
+	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"golang.org/x/term"
 	"golang.org/x/time/rate"
 
 	"github.com/tenantmig/tenantmig"
+	"github.com/tenantmig/tenantmig/internal/task"
 )
 
 // meter shows progress on standard error: one line that is redrawn on a
@@ -93,6 +97,74 @@ func (m *meter) rollout(p tenantmig.Progress) {
 		line = "[" + strings.Repeat("#", filled) + strings.Repeat(".", barWidth-filled) + "] " + line
 	}
 	m.show(line)
+}
+
+const (
+	// waitsEvery is how often a verb says what it waits for, and maxWaits is of how many tenants.
+	waitsEvery = 3 * time.Second
+	maxWaits   = 5
+)
+
+// showWaits says on standard error who waits for what, until stop is called. No ids means every tenant.
+func (c *call) showWaits(fleet tenantmig.Fleet, m *meter, ids []string) (stop func()) {
+	ctx, cancel := context.WithCancel(c.ctx)
+	var watcher sync.WaitGroup
+	watcher.Go(func() {
+		for task.Sleep(ctx, waitsEvery) == nil {
+			status, err := fleet.Status(ctx)
+			if ctx.Err() != nil {
+				return
+			}
+			lines := waits(status, ids)
+			if err == nil && len(lines) == 0 {
+				continue
+			}
+			m.done()
+			if err != nil {
+				c.notef("Cannot tell what is being waited for: %s\n", err)
+			}
+			if more := len(lines) - maxWaits; more > 0 {
+				lines = append(lines[:maxWaits], fmt.Sprintf("and %d more; see `tenantmig status`\n", more))
+			}
+			fmt.Fprint(c.cmd.ErrOrStderr(), strings.Join(lines, ""))
+		}
+	})
+	return func() {
+		cancel()
+		watcher.Wait()
+	}
+}
+
+// waits returns printable text for each tenant that is held up, and then for each that is only slow.
+func waits(s tenantmig.Status, ids []string) []string {
+	// The library's own schemas, such as the shared tables, may hold up any tenant.
+	concerns := func(id string) bool { return len(ids) == 0 || slices.Contains(ids, id) || strings.HasPrefix(id, " ") }
+	var heldUp, slow []string
+	backfilling := map[string]bool{}
+	for _, b := range s.Backfills {
+		if !b.Running || !concerns(b.Tenant) {
+			continue
+		}
+		backfilling[b.Tenant] = true
+		line := printable(describeBackfill(b)) + "\n"
+		if b.Waiting != "" {
+			heldUp = append(heldUp, line)
+		} else {
+			slow = append(slow, line)
+		}
+	}
+	for _, t := range s.Active {
+		var line strings.Builder
+		writeActivity(&line, t)
+		switch {
+		case !concerns(t.ID), backfilling[t.ID] && t.Retries == 0:
+		case t.Retries > 0 || len(t.BlockedBy) > 0:
+			heldUp = append(heldUp, line.String())
+		case time.Since(t.ClaimedAt) >= waitsEvery:
+			slow = append(slow, line.String())
+		}
+	}
+	return append(heldUp, slow...)
 }
 
 func describeMove(p tenantmig.MoveProgress) string {

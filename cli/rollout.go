@@ -34,7 +34,9 @@ func (c *call) rollout(need access, r tenantmig.Rollout, did string, run rollout
 	c.onRetry = meter.retry
 	return c.with(need, func(m *tenantmig.Migrator) error {
 		r.Progress = meter.rollout
+		stop := c.showWaits(m.Fleet(), meter, r.Tenants)
 		report, err := run(m.Fleet(), c.ctx, r)
+		stop()
 		meter.done()
 		if err != nil && report.Progress == (tenantmig.Progress{}) {
 			return err

@@ -1,6 +1,8 @@
 package cli
 
 import (
+	"fmt"
+	"io"
 	"strings"
 	"time"
 
@@ -57,11 +59,14 @@ func (c *call) printStatus(s tenantmig.Status) {
 			}
 		})
 	}
-	if len(s.Active)+len(s.Moves) > 0 {
+	if len(s.Active)+len(s.Backfills)+len(s.Moves) > 0 {
 		c.printf("\n")
 	}
 	for _, t := range s.Active {
 		c.printActivity(t)
+	}
+	for _, b := range s.Backfills {
+		c.printf("%s\n", describeBackfill(b))
 	}
 	for _, move := range s.Moves {
 		c.printf("%s is moving to server %s: %s\n", move.Tenant, move.Server, describeMove(move))
@@ -73,21 +78,53 @@ func (c *call) printStatus(s tenantmig.Status) {
 	}
 }
 
-func (c *call) printActivity(t tenantmig.TenantInfo) {
+func (c *call) printActivity(t tenantmig.TenantInfo) { writeActivity(c.cmd.OutOrStdout(), t) }
+
+// writeActivity says what is being done to a tenant, and what is in the way.
+func writeActivity(w io.Writer, t tenantmig.TenantInfo) {
 	name := displayName(t.ID)
+	tried := "tried " + count(t.Retries, "time")
 	switch {
 	case t.ClaimedBy != "":
 		elapsed := max(0, time.Since(t.ClaimedAt)).Round(100 * time.Millisecond)
-		c.printf("%s is being migrated from version %d by %s, for %s", name, t.Version, t.ClaimedBy, elapsed)
-		for _, pid := range t.BlockedBy {
-			c.printf(", blocked by pid %d", pid)
+		line := fmt.Sprintf("%s is being migrated from version %d by %s, for %s", name, t.Version, t.ClaimedBy, elapsed)
+		if t.Retries > 0 && t.LastError != nil {
+			fprintf(w, "%s%s; %s before: %s\n", line, blockers(t), tried, error(t.LastError))
+		} else {
+			fprintf(w, "%s%s\n", line, blockers(t))
 		}
-		c.printf("\n")
 	case t.LastError != nil && t.State == "Failed":
-		c.printf("%s failed: %s\n", name, error(t.LastError))
+		fprintf(w, "%s failed: %s\n", name, error(t.LastError))
 	case t.LastError != nil:
-		c.printf("%s will be tried again: %s\n", name, error(t.LastError))
+		fprintf(w, "%s will be tried again: %s\n  %s so far%s\n", name, error(t.LastError), tried, blockers(t))
 	}
+}
+
+func blockers(t tenantmig.TenantInfo) (text string) {
+	for _, pid := range t.BlockedBy {
+		text += fmt.Sprintf(", blocked by pid %d", pid)
+	}
+	return text
+}
+
+func describeBackfill(b tenantmig.Backfill) string {
+	text := fmt.Sprintf("%s is running %s", displayName(b.Tenant), b.File)
+	if !b.Running {
+		text = fmt.Sprintf("%s has stopped in %s", displayName(b.Tenant), b.File)
+	}
+	if b.Done > 0 {
+		text += fmt.Sprintf(", %d%% done", int(100*b.Done))
+	}
+	if b.Rows > 0 {
+		text += ", " + count(int(b.Rows), "row")
+	}
+	if b.TimeLeft > 0 {
+		text += fmt.Sprintf(", about %s left", b.TimeLeft)
+	}
+	if b.Waiting != "" {
+		text += ", waiting for " + b.Waiting
+	}
+	return text
 }
 
 func (c *call) printTenant(t tenantmig.TenantInfo) {
@@ -105,6 +142,9 @@ func (c *call) printTenant(t tenantmig.TenantInfo) {
 		c.printf("Last move, to server %s: %s %s\n", t.Move.Server, describeMove(*t.Move), t.Move.Error)
 	}
 	c.printActivity(t)
+	if t.Backfill != nil {
+		c.printf("%s\n", describeBackfill(*t.Backfill))
+	}
 	if len(t.Attempts) == 0 {
 		return
 	}

@@ -16,11 +16,15 @@ func (a *app) create() *cobra.Command {
 		"create bigcorp --isolation database --server eu --server-url eu=postgres://app@db2/app"
 	var o tenantmig.CreateOptions
 	cmd := a.verb("create ID...", help, examples, cobra.MinimumNArgs(1), func(c *call) error {
+		meter := c.meter()
+		c.onRetry = meter.retry
 		return c.with(migrating, func(m *tenantmig.Migrator) error {
 			created := []tenantmig.Tenant{}
 			var errs []error
 			for _, id := range c.args {
+				stop := c.showWaits(m.Fleet(), meter, []string{id})
 				t, err := m.Tenants().Create(c.ctx, id, o)
+				stop()
 				errs = append(errs, err)
 				if c.ctx.Err() != nil {
 					break

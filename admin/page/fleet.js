@@ -116,11 +116,36 @@ function showFailures(groups) {
     el('code', '', errorText(group.cause)))));
 }
 
+function doing(t) {
+  const blocked = t.blocked_by ? `, blocked by pid ${t.blocked_by.join(', ')}` : '';
+  const tried = t.retries === 1 ? 'tried 1 time' : `tried ${number(t.retries ?? 0)} times`;
+  const cause = t.last_error?.message ?? '';
+  if (!t.claimed_by) return `will be tried again (${tried} so far${blocked}): ${cause}`;
+  const elapsed = duration((Date.now() - new Date(t.claimed_at)) / 1000);
+  const before = t.retries ? `; ${tried} before: ${cause}` : '';
+  return `migrating from v${t.version} on ${t.claimed_by} for ${elapsed}${blocked}${before}`;
+}
+
+const backfillText = b => [
+  `${b.running ? 'is running' : 'has stopped in'} ${b.file}`,
+  b.done > 0 && `${Math.floor(100 * b.done)}% done`,
+  b.rows > 0 && `${number(b.rows)} ${b.rows === 1 ? 'row' : 'rows'}`,
+  b.time_left_ns > 0 && `about ${duration(b.time_left_ns / 1e9)} left`,
+  b.waiting && `waiting for ${b.waiting}`,
+].filter(Boolean).join(' · ');
+
+function showBackfills(backfills) {
+  $('backfills-section').hidden = backfills.length === 0;
+  // The text beside a bar says the same.
+  const bar = b => b.done > 0 ? Object.assign(el('progress', ''), { value: b.done, ariaHidden: 'true' }) : '';
+  fill('backfills', [
+    ...backfills.slice(0, 10).map(b => el('li', '', tenantLink(b.tenant), ' ', backfillText(b), bar(b))),
+    ...(backfills.length > 10 ? [el('li', 'quiet', `and ${backfills.length - 10} more`)] : []),
+  ]);
+}
+
 function showActivity(moves, active) {
   $('activity-section').hidden = moves.length + active.length === 0;
-  const doing = t => t.claimed_by
-    ? `migrating from v${t.version} on ${t.claimed_by} for ${duration((Date.now() - new Date(t.claimed_at)) / 1000)}` + (t.blocked_by ? `, blocked by pid ${t.blocked_by.join(', ')}` : '')
-    : `will be tried again: ${t.last_error?.message ?? ''}`;
   fill('activity', [
     ...moves.map(m => el('li', '', tenantLink(m.tenant), ' ', moveText(m))),
     ...active.slice(0, 10).map(t => el('li', '', tenantLink(t.id), ' ', doing(t))),
@@ -149,6 +174,8 @@ function showDetail(t) {
     el('p', '', el('span', 'dot ' + name, name), ` · version ${t.version} · wave ${t.wave}` + (t.plan ? ` · plan ${t.plan}` : '')),
     el('p', 'quiet', `Lives in ${where(t)}: ${t.schema}`),
     t.move && el('p', '', 'Last ' + moveText(t.move)),
+    t.backfill && el('p', '', 'It ' + backfillText(t.backfill)),
+    (t.claimed_by || t.retries > 0) && el('p', '', (t.claimed_by ? 'It is ' : 'It ') + doing(t)),
     t.last_error && el('code', '', errorText(t.last_error)),
     attempts.length ? el('table', '', el('tr', '', el('th', '', 'Finished'), el('th', 'wide', 'Took'), el('th', 'wide', 'Instance'), el('th', '', 'Outcome')), ...attempts)
       : el('p', 'quiet', 'No attempts are recorded.'),
@@ -170,6 +197,7 @@ async function refresh() {
     showVersions(status);
     showFailures(status.failures ?? []);
     showActivity(status.moves ?? [], status.active ?? []);
+    showBackfills(status.backfills ?? []);
     showTenants(page);
     if (detail) showDetail(detail);
     say('offline', '');

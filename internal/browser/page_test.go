@@ -127,6 +127,19 @@ func TestThePageShowsAndSteersARollout(t *testing.T) {
 	b.press("Pause")
 	b.shows("#banners", "Paused by an operator")
 
+	// The pause keeps these rows as they are.
+	db.Exec(`UPDATE global.tenant SET retries = 4, blocked_by = '{77}', failure = '{"message": "<b>lock</b> timeout"}'
+		WHERE id = 'shop-00'`)
+	db.Exec(`INSERT INTO global.tenant_background (serial, track, version, file, rows_done, done, reported_at)
+		SELECT serial, '', 3, '3_<i>fill.sql', 42000, 0.42, now() FROM global.tenant WHERE id = 'shop-01'`)
+	b.shows("#activity", "shop-00 will be tried again (tried 4 times so far, blocked by pid 77): <b>lock</b> timeout")
+	b.shows("#backfills", "shop-01 has stopped in 3_<i>fill.sql · 42% done · 42,000 rows")
+	b.do(chromedp.EmulateViewport(1100, 1000))
+	b.picture("backfill")
+	b.press("shop-01")
+	b.shows("#detail", "42% done")
+	b.do(chromedp.KeyEvent(kb.Escape))
+
 	// The driver types the slash even though the page takes the key.
 	b.do(chromedp.KeyEvent("/"), chromedp.KeyEvent(kb.Backspace+"SHOP-4"))
 	b.await("document.querySelectorAll('#tenants tr').length === 10")

@@ -6,6 +6,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/source"
 )
 
@@ -61,6 +62,23 @@ func (r *Registry) Causes(ctx context.Context) ([]Cause, error) {
 // Busy returns rows that are being migrated, or that wait to be tried again.
 func (r *Registry) Busy(ctx context.Context) ([]*Row, error) {
 	return r.rows(ctx, selectRows+"WHERE state = 'Migrating' OR retries > 0 ORDER BY claimed_at LIMIT 200")
+}
+
+// selectBackfills yields the files that have started and not finished. Further conditions may follow it.
+const selectBackfills = `
+	SELECT t.id, file, rows_done, done, CASE WHEN running THEN time_left ELSE '0' END,
+		CASE WHEN running THEN waiting ELSE '' END, running
+	FROM @.tenant_background b JOIN @.tenant t USING (serial) JOIN @.tenant_set s ON s.id = t.set_id,
+		LATERAL (SELECT t.state IS NOT DISTINCT FROM 'Migrating' AND reported_at > now() - interval '5s') r (running)
+	WHERE file <> '' AND NOT s.versions->b.track @> to_jsonb(b.version) AND t.status <> 'deleting' `
+
+// BackfillOf returns the file that a row has started and not finished, or nil.
+func (r *Registry) BackfillOf(ctx context.Context, row *Row) (*Backfill, error) {
+	found, err := list(ctx, r, r.pool, pgx.RowToStructByPos[Backfill], selectBackfills+"AND t.id = $1", row.ID)
+	if len(found) == 0 {
+		return nil, errs.Ignore(err, ErrNotInstalled)
+	}
+	return &found[0], err
 }
 
 // Attempt is one finished run of a schema's migrations.
