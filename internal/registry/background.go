@@ -76,12 +76,7 @@ func (r *Registry) EndBackfill(ctx context.Context, row *Row) error {
 
 // Backfills returns up to 200 files that have started and not finished, those that are running first.
 func (r *Registry) Backfills(ctx context.Context) ([]Backfill, error) {
-	backfills, err := list(ctx, r, r.pool, pgx.RowToStructByPos[Backfill], `
-		SELECT t.id, file, rows_done, done, CASE WHEN running THEN time_left ELSE '0' END,
-			CASE WHEN running THEN waiting ELSE '' END, running
-		FROM @.tenant_background b JOIN @.tenant t USING (serial) JOIN @.tenant_set s ON s.id = t.set_id,
-			LATERAL (SELECT t.state IS NOT DISTINCT FROM 'Migrating' AND reported_at > now() - interval '5s') r (running)
-		WHERE file <> '' AND NOT s.versions->b.track @> to_jsonb(b.version) AND t.status <> 'deleting'
-		ORDER BY running DESC, t.id LIMIT 200`)
+	backfills, err := list(ctx, r, r.pool, pgx.RowToStructByPos[Backfill],
+		selectBackfills+"ORDER BY running DESC, t.id LIMIT 200")
 	return backfills, errs.Ignore(err, ErrNotInstalled)
 }
