@@ -113,7 +113,7 @@ func (w *fileWatch) step(ctx context.Context) error {
 	defer cancel()
 	w.reported = true
 	now := w.row
-	standing, err := w.registry.ReportBackfill(ctx, &now, w.file.Track, w.file.Version, w.progress())
+	standing, err := w.registry.ReportBackfill(ctx, &now, w.file, w.progress())
 	switch {
 	case errors.Is(err, errs.ErrStale):
 		return err
@@ -129,7 +129,7 @@ func (w *fileWatch) step(ctx context.Context) error {
 }
 
 func (w *fileWatch) progress() registry.Backfill {
-	b := registry.Backfill{File: w.file.Name}
+	var b registry.Backfill
 	latest := w.latest.Load()
 	if latest == nil {
 		return b

@@ -26,10 +26,10 @@ type Status struct {
 	Paused string `json:"paused,omitempty"`
 	Halted string `json:"halted,omitempty"`
 	// Waiting says which wave is soaking, and which builds a contract file waits for,
-	// and which backups a move or a deletion does.
+	// and which backups or transactions a move or a deletion does.
 	Waiting []string `json:"waiting,omitempty"`
 	// Problems lists up to 1,000 servers, tenants and schemas of which the data contradicts the registry,
-	// and what is wrong with the "migrations" and the "shared tables".
+	// and what is wrong with the "migrations", the "shared tables" and the running "builds".
 	Problems []Skipped `json:"problems,omitempty"`
 	// Active lists up to 200 tenants that are migrating, or resting after a transient error.
 	Active   []TenantInfo   `json:"active,omitempty"`

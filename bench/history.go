@@ -25,7 +25,8 @@ func (b *bench) createFrom(n int) (c creation) {
 	files := fstest.MapFS{}
 	addFile(files, 1, "CREATE TABLE log (v int);")
 	for v := 2; v <= n; v++ {
-		addFile(files, v, fmt.Sprintf("INSERT INTO log VALUES (%d);\n-- +goose Down\nDELETE FROM log WHERE v = %[1]d;", v))
+		const text = "INSERT INTO log VALUES (%d);\n-- +goose Down\nDELETE FROM log WHERE v = %[1]d;"
+		addFile(files, v, fmt.Sprintf(text, v))
 	}
 	db := b.newDatabase(b.server)
 	m := open(tenantmig.Config{DatabaseURL: db.URL, Migrations: files})

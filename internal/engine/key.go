@@ -76,7 +76,8 @@ func (k primaryKey) literal(values []string, i int) string {
 
 // lastSQL yields the highest key. USING makes the order that of the operators which the ranges compare by.
 func (k primaryKey) lastSQL() string {
-	return fmt.Sprintf("SELECT %s FROM %s t ORDER BY %s LIMIT 1", k.list(0, "t.", ""), k.table, k.list(0, "t.", " USING >"))
+	return fmt.Sprintf("SELECT %s FROM %s t ORDER BY %s LIMIT 1",
+		k.list(0, "t.", ""), k.table, k.list(0, "t.", " USING >"))
 }
 
 // endSQL yields whether the key that lies size rows after a place is at or past the last, and that key.

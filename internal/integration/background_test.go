@@ -63,8 +63,9 @@ func TestABackgroundFileGivesWayToALaterBuildAndGoesOn(t *testing.T) {
 	t.Parallel()
 	const index = "CREATE INDEX CONCURRENTLY by_token ON writes (token);"
 	for name, file := range map[string]string{
-		"a transaction": up + inBackground + "INSERT INTO applied VALUES (2);\n" + waitAtGate + "CREATE INDEX by_token ON writes (token);",
-		"an index":      noTx + inBackground + "INSERT INTO applied VALUES (2);\n" + index,
+		"a transaction": up + inBackground + "INSERT INTO applied VALUES (2);\n" + waitAtGate +
+			"CREATE INDEX by_token ON writes (token);",
+		"an index": noTx + inBackground + "INSERT INTO applied VALUES (2);\n" + index,
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := newFleet(t)

@@ -18,11 +18,11 @@ var counters = history(1).then("CREATE TABLE c (id int PRIMARY KEY, n int NOT NU
 	"BEGIN WHILE id = 55 AND (SELECT last_value FROM public.gate) = 1 LOOP PERFORM pg_sleep(0.02); END LOOP; "+
 		"RETURN 1; END"))
 
-// counts says how many rows of c have each n.
-func (f *fleet) counts(id string) string {
+// counts says how many rows of acme's c have each n.
+func (f *fleet) counts() string {
 	f.t.Helper()
 	return f.text("SELECT string_agg(n || ':' || rows, ' ' ORDER BY n) FROM " +
-		"(SELECT n, count(*) AS rows FROM " + f.schema(id) + ".c GROUP BY n) counts")
+		"(SELECT n, count(*) AS rows FROM " + f.schema("acme") + ".c GROUP BY n) counts")
 }
 
 func (f *fleet) awaitRow55() {
@@ -85,7 +85,7 @@ func TestEachRowIsChangedOnceWhateverInterruptsTheBatches(t *testing.T) {
 	f.ok(victim.Kill())
 	f.Exec("SELECT pg_terminate_backend(pid, 60000) FROM pg_stat_activity " +
 		"WHERE datname = current_database() AND wait_event = 'PgSleep'")
-	done := f.counts("acme")
+	done := f.counts()
 	f.in("acme", "INSERT INTO @.c VALUES (1000)")
 
 	old := f.open(all)
@@ -102,7 +102,7 @@ func TestEachRowIsChangedOnceWhateverInterruptsTheBatches(t *testing.T) {
 
 	f.openGate()
 	must(m.Fleet().Up(f.ctx, tenantmig.Rollout{}))
-	equal(t, f.counts("acme"), "0:1 1:100")
+	equal(t, f.counts(), "0:1 1:100")
 	equal(t, f.applied("acme"), "1 2 4 3")
 	equal(t, f.text("SELECT count(*) FROM pg_description WHERE description LIKE 'tenantmig progress%'"), "0")
 }
@@ -121,7 +121,7 @@ func TestABatchBacksOffFromALockedRow(t *testing.T) {
 	f.ok(second(m.DB().Exec(f.as(m, "acme"), "UPDATE c SET n = n + 10 WHERE id <> 60")))
 	f.ok(holder.Commit(f.ctx))
 	f.awaitAll(3)
-	equal(t, f.counts("acme"), "11:100")
+	equal(t, f.counts(), "11:100")
 }
 
 func TestACorrectedBatchGoesOnOnlyWhenTold(t *testing.T) {
@@ -136,7 +136,7 @@ func TestACorrectedBatchGoesOnOnlyWhenTold(t *testing.T) {
 	f.fails(second(m.Fleet().Up(f.ctx, tenantmig.Rollout{})), tenantmig.ErrMigrationFailed, "has changed", "--at 1")
 	f.ok(m.Fleet().RetryAt(f.ctx, "acme", 1))
 	must(m.Fleet().Up(f.ctx, tenantmig.Rollout{}))
-	equal(t, f.counts("acme"), "1:100")
+	equal(t, f.counts(), "1:100")
 }
 
 func TestAKeyThatOnlyTheCatalogKnowsIsCheckedBeforeAnyRowChanges(t *testing.T) {
@@ -162,9 +162,9 @@ func TestBatchesSeeEveryRowUnderAForcedPolicy(t *testing.T) {
 	f.seed(before, "acme")
 	m := f.open(before.with("4_fill.sql", inBatches(30)+"UPDATE c SET n = n + 1;"), batchedGo(5, 30, addOne))
 	equal(t, get(m, "acme"), "200 5")
-	equal(t, f.counts("acme"), "2:50")
+	equal(t, f.counts(), "2:50")
 	f.in("acme", "ALTER TABLE @.c NO FORCE ROW LEVEL SECURITY")
-	equal(t, f.counts("acme"), "2:100")
+	equal(t, f.counts(), "2:100")
 }
 
 func batchedGo(version int64, size int, run func(context.Context, *sql.Tx) error, more ...string) option {
@@ -195,7 +195,7 @@ func TestAGoMigrationRunsInBatchesInTheBackground(t *testing.T) {
 	f.ok(first.Close())
 	f.ok(holder.Rollback(f.ctx))
 	must(f.open(counters, batchedGo(3, 10, addOne, "background")).Fleet().Up(f.ctx, tenantmig.Rollout{}))
-	equal(t, f.counts("acme"), "1:100")
+	equal(t, f.counts(), "1:100")
 	equal(t, f.applied("acme"), "1 2 3")
 	equal(t, tenantmig.BatchRange(f.ctx), "true")
 }

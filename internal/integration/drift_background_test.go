@@ -41,7 +41,7 @@ func TestASnapshotCoversBackgroundAndBatchFiles(t *testing.T) {
 		with("3_index.sql", noTx+inBackground+"CREATE INDEX CONCURRENTLY by_n ON c (n);"))
 	m := f.open(all)
 	f.create(m, "acme")
-	equal(t, f.counts("acme"), "1:100")
+	equal(t, f.counts(), "1:100")
 	equal(t, f.applied("acme"), "1 2 3")
 	const oneTransaction = "SELECT count(DISTINCT xmin::text) FROM %s.goose_db_version WHERE version_id > 0"
 	equal(t, f.text(fmt.Sprintf(oneTransaction, f.schema("acme"))), "1")

@@ -15,7 +15,8 @@ func grouped(t *testing.T, sql string) (f *fleet, ids []string, next files) {
 	f.Exec("UPDATE global.tenant_control SET measured_at = now();" +
 		"UPDATE global.tenant SET size_class = substr(id, 2)::int")
 	return f, ids, base.then("-- +goose StatementBegin\nDO $$ BEGIN " +
-		"IF current_setting('tenantmig.tenant_id') = 't0040' THEN " + sql + " END IF; END $$;\n-- +goose StatementEnd\n")
+		"IF current_setting('tenantmig.tenant_id') = 't0040' THEN " + sql + " END IF; END $$;\n" +
+		"-- +goose StatementEnd\n")
 }
 
 func TestASlowFileInAGroupHoldsUpNoOtherTenant(t *testing.T) {

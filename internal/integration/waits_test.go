@@ -34,7 +34,8 @@ func TestADetachOutlastsAReaderAndIsFinalizedAfterAnInterruption(t *testing.T) {
 func TestASignUpWaitsForNoOldSnapshot(t *testing.T) {
 	f := newFleet(t)
 	m := f.open(history(1).with("2_index.sql", noTx+"CREATE UNIQUE INDEX CONCURRENTLY gone ON writes (token);\n"+
-		"DROP INDEX CONCURRENTLY gone;\ncreate index concurrently on writes (token);\nREINDEX TABLE CONCURRENTLY writes;"))
+		"DROP INDEX CONCURRENTLY gone;\ncreate index concurrently on writes (token);\n"+
+		"REINDEX TABLE CONCURRENTLY writes;"))
 	f.Begin("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ; SELECT 1")
 	ctx, cancel := context.WithTimeout(f.ctx, time.Minute)
 	defer cancel()

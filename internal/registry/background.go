@@ -8,6 +8,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/tenantmig/tenantmig/internal/errs"
+	"github.com/tenantmig/tenantmig/internal/source"
 )
 
 // Backfill is how far a schema has come with a file that runs in the background or in batches.
@@ -27,11 +28,11 @@ const unflushed = "set_config('synchronous_commit', 'off', true) <> ''"
 // wayWanted holds for a row b of tenant_background while the schema of t has yet to get what someone waits for.
 const wayWanted = "coalesce(b.wanted_until > now() AND b.wanted_at_set = t.set_id, false)"
 
-// AskForWay has a row's background file stop, until the row has had another file or ten seconds have passed.
+// AskForWay has a row's background file stop, until the row has had another file or four seconds have passed.
 func (r *Registry) AskForWay(ctx context.Context, row *Row) error {
 	_, err := r.exec(ctx, r.pool, `INSERT INTO @.tenant_background (serial, wanted_until, wanted_at_set)
-		SELECT $1, now() + '10s', $2 WHERE `+unflushed+`
-		ON CONFLICT (serial) DO UPDATE SET wanted_until = excluded.wanted_until, wanted_at_set = excluded.wanted_at_set`,
+		SELECT $1, now() + '4s', $2::bigint WHERE `+unflushed+`
+		ON CONFLICT (serial) DO UPDATE SET wanted_until = excluded.wanted_until, wanted_at_set = $2`,
 		row.Serial, row.Set.ID())
 	return err
 }
@@ -50,7 +51,7 @@ type Standing struct {
 
 // ReportBackfill stores how far a claimed row's file has come. A file that has yet to learn
 // that leaves what its last run stored. It is errs.ErrStale if the row is gone.
-func (r *Registry) ReportBackfill(ctx context.Context, row *Row, track string, version int64, b Backfill) (Standing, error) {
+func (r *Registry) ReportBackfill(ctx context.Context, row *Row, f *source.File, b Backfill) (Standing, error) {
 	standing, err := one(ctx, r, r.pool, pgx.RowToStructByPos[Standing], `WITH b AS (
 			INSERT INTO @.tenant_background AS old
 				(serial, track, version, file, rows_done, done, time_left, waiting, reported_at)
@@ -61,7 +62,7 @@ func (r *Registry) ReportBackfill(ctx context.Context, row *Row, track string, v
 				time_left = $8, waiting = $9, reported_at = now()
 			RETURNING *)
 		SELECT `+wayWanted+`, t.paused, t.status FROM @.tenant t JOIN b USING (serial) WHERE t.id = $1`,
-		row.ID, row.Serial, track, version, b.File, b.Rows, b.Done, b.TimeLeft, b.Waiting)
+		row.ID, row.Serial, f.Track, f.Version, f.Name, b.Rows, b.Done, b.TimeLeft, b.Waiting)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return standing, errs.ErrStale
 	}

@@ -34,21 +34,12 @@ func kindOf(sql string) kind {
 	}
 	first, _ := sqltext.NewScanner(sql).Next()
 	switch {
-	case isAny(first, "SELECT", "INSERT", "UPDATE", "DELETE", "WITH", "MERGE", "VALUES", "TABLE", "("):
+	case first.IsAny("SELECT", "INSERT", "UPDATE", "DELETE", "WITH", "MERGE", "VALUES", "TABLE", "("):
 		return dml
-	case sql == "", isAny(first, "SET", "SHOW", "SAVEPOINT", "RELEASE", "ROLLBACK", "LOCK", "NOTIFY"):
+	case sql == "", first.IsAny("SET", "SHOW", "SAVEPOINT", "RELEASE", "ROLLBACK", "LOCK", "NOTIFY"):
 		return inert
 	}
 	return opaque
-}
-
-func isAny(token sqltext.Token, words ...string) bool {
-	for _, word := range words {
-		if token.Is(word) {
-			return true
-		}
-	}
-	return false
 }
 
 // call is one of the user's statements on its way to the server.

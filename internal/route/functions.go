@@ -217,14 +217,14 @@ func declaredTypes(source string) (names []string) {
 	declaring := false
 	for i, token := range t {
 		declaring = token.Is("DECLARE") || declaring && !token.Is("BEGIN")
-		if !declaring || !isAny(token, "DECLARE", ";") || t.At(i+1).Is("BEGIN") {
+		if !declaring || !token.IsAny("DECLARE", ";") || t.At(i+1).Is("BEGIN") {
 			continue
 		}
 		first := t.At(i + 2)
 		if first.Is("CONSTANT") {
 			first = t.At(i + 3)
 		}
-		if isName(first) {
+		if first.IsName() {
 			names = append(names, sqltext.Truncate(first.Name()))
 		}
 	}

@@ -37,27 +37,27 @@ func namesIn(sql string) (n names) {
 	inList := false
 	for i, token := range t {
 		after := t.At(i + 1)
-		inList = inList || isAny(token, "FROM", "USING")
-		n.selectsField = n.selectsField || isAny(token, ")", "]") && after.Is(".")
+		inList = inList || token.IsAny("FROM", "USING")
+		n.selectsField = n.selectsField || token.IsAny(")", "]") && after.Is(".")
 		if token.Kind == sqltext.String {
 			literals.WriteString(strings.ReplaceAll(token.Text, "''", "'"))
 		}
-		if !isName(token) || after.Is(".") {
+		if !token.IsName() || after.Is(".") {
 			continue
 		}
 		start, schema, name := i, "", sqltext.Truncate(token.Name())
-		if t.At(i-1).Is(".") && isName(t.At(i-2)) {
+		if t.At(i-1).Is(".") && t.At(i-2).IsName() {
 			schema = sqltext.Ident(t.At(i - 2).Name())
 		}
 		for t.At(start - 1).Is(".") {
 			start -= 2
 		}
 		before := t.At(start - 1)
-		leadsTable := isAny(before, "FROM", "JOIN", "INTO", "UPDATE", "USING", "TABLE", "ONLY")
-		if leadsTable || inList && isAny(before, ",", "(") {
+		leadsTable := before.IsAny("FROM", "JOIN", "INTO", "UPDATE", "USING", "TABLE", "ONLY")
+		if leadsTable || inList && before.IsAny(",", "(") {
 			n.tables.add(schema, name)
 		}
-		if before.Is(":") || before.Is("AS") && isAny(after, ")", "[") || after.Kind == sqltext.String {
+		if before.Is(":") || before.Is("AS") && after.IsAny(")", "[") || after.Kind == sqltext.String {
 			n.types.add(schema, name)
 		}
 		if after.Is("(") && !slices.Contains(n.functions, name) {
@@ -69,9 +69,4 @@ func namesIn(sql string) (n names) {
 	}
 	n.literals = literals.String()
 	return n
-}
-
-func isName(token sqltext.Token) bool {
-	isWord := token.Kind == sqltext.Word && !strings.ContainsAny(token.Text[:1], "0123456789$")
-	return isWord || token.Kind == sqltext.Quoted && len(token.Text) > 2
 }

@@ -53,7 +53,8 @@ func directGo(files []*File, directives map[int64][]string) error {
 	for _, version := range slices.Sorted(maps.Keys(directives)) {
 		i := slices.IndexFunc(files, func(f *File) bool { return f.Version == version && f.Checksum == GoChecksum })
 		if i < 0 {
-			faults = append(faults, fmt.Errorf("Config.GoDirectives names version %d, which is no Go migration", version))
+			const problem = "Config.GoDirectives names version %d, which is no Go migration"
+			faults = append(faults, fmt.Errorf(problem, version))
 			continue
 		}
 		for _, text := range directives[version] {

@@ -59,7 +59,8 @@ func TestAStatementIsNarrowedToARange(t *testing.T) {
 }
 
 func FuzzBatchedStatement(f *testing.F) {
-	f.Add("CREATE TABLE t (a int, CONSTRAINT k PRIMARY KEY (a))", "UPDATE t x SET (n, m) = (1, 2) FROM o WHERE a OR (b)")
+	f.Add("CREATE TABLE t (a int, CONSTRAINT k PRIMARY KEY (a))",
+		"UPDATE t x SET (n, m) = (1, 2) FROM o WHERE a OR (b)")
 	f.Add("CREATE TABLE t (a int PRIMARY KEY)", "DELETE FROM ONLY s.t USING o -- c\n WHERE x IN (TABLE y)")
 	f.Fuzz(func(t *testing.T, table, sql string) {
 		commands, err := sqltext.Split(sql)
