@@ -114,7 +114,7 @@ func failed(row *registry.Row) error {
 	if row.Failure != nil {
 		failure = (*MigrationError)(row.Failure)
 	}
-	if failure.SQLState == string(sqlstate.DataMismatch) {
+	if failure.SQLState == string(sqlstate.DataMismatch) || strings.Contains(failure.Message, "TENANT --at") {
 		return failure // its message has the remedy
 	}
 	return fmt.Errorf("%w; mend the cause and run `tenantmig retry`, or deploy a corrected file", failure)

@@ -101,8 +101,9 @@ func (f Fleet) Retry(ctx context.Context, ids ...string) ([]string, error) {
 	return retried, err
 }
 
-// RetryAt is Retry for a NO TRANSACTION file that was left half applied. The
-// caller, having looked at the schema, names the statement to go on from.
+// RetryAt is Retry for a file that was left half applied. The caller, having
+// looked at the schema, names the statement to go on from. One that runs in batches
+// keeps its place. Statement 0 forgets such a file's places, once its work is undone.
 func (f Fleet) RetryAt(ctx context.Context, id string, statement int) error {
 	if f.plan == nil {
 		return errs.ErrNoMigrations
@@ -113,6 +114,13 @@ func (f Fleet) RetryAt(ctx context.Context, id string, statement int) error {
 	}
 	defer f.directory.Expire(id)
 	return f.runner.maintain(ctx, row.Unit(), func(ctx context.Context, c *claim) error {
+		if statement == 0 {
+			if err := c.session.ForgetBatches(ctx, c.row.Schema, c.history); err != nil {
+				return stopped{errs.Refusef("%w", err)}
+			}
+			_ = f.registry.EndBackfill(ctx, c.row)
+			return nil
+		}
 		file, down, ok := c.history.Interrupted(f.plan)
 		if !ok {
 			return stopped{errs.Refusef("tenant %q has no half-applied file; a plain retry will do", id)}

@@ -64,7 +64,8 @@ func (a *app) retry() *cobra.Command {
 			return c.reportRetried(retried)
 		})
 	})
-	cmd.Flags().IntVar(&at, "at", 0, "go on with a half-applied NO TRANSACTION file at this `statement`")
+	cmd.Flags().IntVar(&at, "at", 0,
+		"go on with a half-applied file at this `statement`; 0 forgets how far its batches got")
 	return cmd
 }
 

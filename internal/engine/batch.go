@@ -1,7 +1,6 @@
 package engine
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,16 +17,6 @@ import (
 // A file with the batch directive runs over ranges of a primary key. Each range's transaction
 // also records where it ends, so after any interruption no row is changed twice or passed over.
 
-// place is how far a statement has come. Its values are text that reads the same under any setting.
-type place struct {
-	// Key holds the types of the key's columns.
-	Key []string `json:"key"`
-	// After ends the ranges that are done. Last was the highest key when the statement began.
-	After []string `json:"after"`
-	Last  []string `json:"last"`
-	Rows  int64    `json:"rows"`
-}
-
 // Backfill is how far a file with the batch directive has come.
 type Backfill struct {
 	// Rows have been gone through, and Done estimates their share of the file, from 0 to 1.
@@ -37,9 +26,6 @@ type Backfill struct {
 	Waiting string
 }
 
-// batchLockTimeout is how long a batch waits for a row, while others wait for those that it has.
-const batchLockTimeout = 100 * time.Millisecond
-
 // batched reports whether the job runs in batches.
 func (j *Job) batched() bool { return len(j.Script().Ranges) > 0 && !j.Rehearse }
 
@@ -48,12 +34,15 @@ func (r *run) applyBatched(ctx context.Context) error {
 	if _, err := r.Send(ctx, r.settings("SET ")...); err != nil {
 		return err
 	}
-	for ranges := r.Script().Ranges; r.progress.Done < len(ranges); {
-		statement := &ranges[r.progress.Done]
-		if err := r.runRanges(ctx, *statement); err != nil {
-			if r.Script().IsGo() {
-				return err
-			}
+	for _, statement := range r.Script().Ranges {
+		if r.progress.places()[statement.ID].Done {
+			continue
+		}
+		err := r.runRanges(ctx, statement)
+		if err != nil && r.Script().IsGo() {
+			return err
+		}
+		if err != nil {
 			return &commandError{command: &statement.Command, err: err}
 		}
 	}
@@ -67,15 +56,14 @@ func (r *run) runRanges(ctx context.Context, statement source.Range) error {
 	if err != nil {
 		return err
 	}
-	if at := r.progress.Place; at != nil && !slices.Equal(at.Key, key.types) {
-		const why = "the primary key of %s has changed since part of this ran, so its place is lost; " +
-			"`tenantmig retry TENANT --at %d` runs it again on every row, and `--at %d` skips the rest"
-		return fmt.Errorf(why, statement.Table, r.progress.Done+1, r.progress.Done+2)
+	if at, started := r.progress.places()[statement.ID]; started && !at.fits(key.types) {
+		return fmt.Errorf("it has run on %s, but the primary key is another now; do the rest by hand and "+
+			"skip it with `tenantmig retry TENANT --at %d`, or %s", at, max(statement.Command.Number, 1)+1, forgetRemedy)
 	}
-	r.rangeSettings = plain("SET LOCAL lock_timeout = " + cluster.Millis(cmp.Or(r.File.LockTimeout, batchLockTimeout)))
 	defer func() { r.rangeSettings = nil }()
 	pace := newPacer(r)
-	for done := r.progress.Done; r.progress.Done == done; {
+	for !r.progress.places()[statement.ID].Done {
+		r.rangeSettings = plain("SET LOCAL lock_timeout = " + cluster.Millis(pace.lockTimeout()))
 		start := time.Now()
 		err := r.tryRange(ctx, statement, key, pace.size)
 		if err == nil {
@@ -110,10 +98,14 @@ func (r *run) report(key primaryKey, waiting string) {
 	if r.Report == nil {
 		return
 	}
-	b := Backfill{Done: float64(r.progress.Done), Waiting: waiting}
-	if at := r.progress.Place; at != nil {
-		b.Rows = at.Rows
-		b.Done += min(float64(at.Rows)/max(key.rows, 1), 0.99)
+	b := Backfill{Waiting: waiting}
+	for _, at := range r.progress.places() {
+		b.Rows += at.Rows
+		if at.Done {
+			b.Done++
+		} else {
+			b.Done += min(float64(at.Rows)/max(key.rows, 1), 0.99)
+		}
 	}
 	b.Done /= float64(len(r.Script().Ranges))
 	r.Report(b)
@@ -121,40 +113,40 @@ func (r *run) report(key primaryKey, waiting string) {
 
 // tryRange runs the statement on the next range of up to size rows, and moves r.progress past it.
 func (r *run) tryRange(ctx context.Context, statement source.Range, key primaryKey, size int) error {
-	before := r.progress
-	at := place{Key: key.types}
-	if before.Place != nil {
-		at = *before.Place
-	} else {
+	at, started := r.progress.places()[statement.ID]
+	if !started {
 		last, err := r.look(ctx, key.lastSQL())
 		if err != nil {
 			return err
 		}
-		at.Last = last
+		at = place{Last: last}
 	}
-	// Once the statement is done, the progress is that of the next.
-	after := progress{Version: before.Version, Done: before.Done + 1, Digest: statement.Chain(before.Digest)}
-	if at.Last == nil {
-		r.progress = after // the table is empty
-		return r.mark(ctx, &after)
+	next, condition := place{Table: statement.Table, Done: true, Rows: at.Rows}, "false"
+	if at.Last != nil {
+		isLast, end, err := r.rangeEnd(ctx, key, at, size)
+		if err != nil {
+			return err
+		}
+		if !isLast {
+			next = place{Table: next.Table, Key: key.types, After: end, Last: at.Last, Rows: at.Rows + int64(size)}
+		}
+		condition = key.between(statement.Alias, at.After, end)
 	}
-	end, err := r.look(ctx, key.endSQL(at, size))
-	if err != nil {
-		return err
-	}
-	if end == nil || end[0] == "t" {
-		end = at.Last
-	} else {
-		end = end[1:]
-		after = before
-		after.Started = statement.Chain(before.Digest)
-		after.Place = &place{Key: at.Key, After: end, Last: at.Last, Rows: at.Rows + int64(size)}
-	}
-	if err := r.runRange(ctx, statement, key.between(statement.Alias, at.After, end), &after); err != nil {
+	after := r.progress.with(r.Script().Ranges, statement.ID, next)
+	if err := r.runRange(ctx, statement, condition, &after); err != nil {
 		return err
 	}
 	r.progress = after
 	return nil
+}
+
+// rangeEnd returns the key that ends the next range, and whether that is the statement's last.
+func (r *run) rangeEnd(ctx context.Context, key primaryKey, at place, size int) (isLast bool, end []string, err error) {
+	row, err := r.look(ctx, key.endSQL(at, size))
+	if row == nil || row[0] == "t" {
+		return true, at.Last, err
+	}
+	return false, row[1:], nil
 }
 
 // look returns the first row of a query that has to see every row of its table, or nil.

@@ -40,10 +40,10 @@ func (j *Job) slot() slot {
 	return slot{track: j.File.Track, background: j.File.Background && !j.Down}
 }
 
-// comment returns the start of the statement that writes the job's slot.
-func (j *Job) comment() string {
-	table := historyTable(j.Schema, j.File.Track)
-	if j.slot().background {
+// comment returns the start of the statement that writes a slot.
+func (s slot) comment(schema string) string {
+	table := historyTable(schema, s.track)
+	if s.background {
 		return "COMMENT ON COLUMN " + table + ".is_applied IS "
 	}
 	return "COMMENT ON TABLE " + table + " IS "
@@ -62,15 +62,15 @@ type progress struct {
 	Started string `json:"started,omitempty"`
 	// Indexes lists the valid indexes that the table had before a started Index step.
 	Indexes []string `json:"indexes,omitempty"`
-	// Place is how far a started statement has come in batches.
-	Place *place `json:"place,omitempty"`
+	// Batches takes the place of the fields above in a file that runs in batches.
+	Batches *batches `json:"batches,omitempty"`
 	// Vouched is set when an operator chose the step to resume at.
 	Vouched bool `json:"vouched,omitempty"`
 }
 
 const progressPrefix = "tenantmig progress "
 
-func (p progress) hasEffect() bool { return p.Done != 0 || p.Started != "" }
+func (p progress) hasEffect() bool { return p.Done != 0 || p.Started != "" || len(p.places()) > 0 }
 
 // HalfApplied reports whether a file was left part-way.
 func (h History) HalfApplied() bool { return len(h.progress) > 0 }
@@ -87,7 +87,7 @@ func historyTable(schema, track string) string {
 // keep returns the statement that records the job's progress.
 func (j *Job) keep(p progress) sqltext.Statement {
 	text, _ := json.Marshal(p)
-	return sqltext.Statement{SQL: j.comment() + sqltext.Literal(progressPrefix+string(text))}
+	return sqltext.Statement{SQL: j.slot().comment(j.Schema) + sqltext.Literal(progressPrefix+string(text))}
 }
 
 // ReadHistory returns the statements whose replies ParseHistory takes. They fail
@@ -208,7 +208,7 @@ func (j *Job) recordSQL() []string {
 	table := historyTable(j.Schema, j.File.Track)
 	var statements []string
 	if _, marked := j.History.progress[j.slot()]; marked || j.Script().Resumable() {
-		statements = append(statements, j.comment()+"NULL")
+		statements = append(statements, j.slot().comment(j.Schema)+"NULL")
 	}
 	if j.Down {
 		statements = append(statements, fmt.Sprintf("DELETE FROM %s WHERE version_id = %d", table, j.File.Version))

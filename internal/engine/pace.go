@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"math/rand/v2"
@@ -39,6 +40,15 @@ type pacer struct {
 
 func newPacer(r *run) *pacer {
 	return &pacer{run: r, size: r.File.Batch, advancedAt: time.Now(), lagCheckedAt: time.Now()}
+}
+
+// lockTimeout is how long a batch waits for a lock, while others wait for it.
+func (p *pacer) lockTimeout() time.Duration {
+	if len(p.rows.denials) > 0 {
+		// Lifting a policy locks the whole table, so everyone queues behind the batch.
+		return cmp.Or(p.File.LockTimeout, 25*time.Millisecond)
+	}
+	return cmp.Or(p.File.LockTimeout, 100*time.Millisecond)
 }
 
 // afterBatch waits until the next batch is due. waiting is told why, if that is long.

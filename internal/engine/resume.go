@@ -15,12 +15,14 @@ func (r *run) resumePoint() (progress, error) {
 	for _, s := range slotsOf(r.File.Track) {
 		p := r.History.progress[s]
 		another := p.Version != r.File.Version || p.Down != r.Down
-		// Other files go ahead of a background file, but none may take away what it stands on.
-		passes := s.background && s != r.slot() && (!r.Down || r.File.Version > p.Version)
-		if p.hasEffect() && another && !passes {
-			const why = "version %d was left half applied, and has to be finished with its own file first"
-			return p, &inDoubtError{why: fmt.Sprintf(why, p.Version)}
+		if !p.hasEffect() || !another || r.passes(s, p) {
+			continue
 		}
+		if p.Batches != nil {
+			return p, p.strandedError()
+		}
+		const why = "version %d was left half applied, and has to be finished with its own file first"
+		return p, &inDoubtError{why: fmt.Sprintf(why, p.Version)}
 	}
 	p := r.History.progress[r.slot()]
 	if !p.hasEffect() {
@@ -37,29 +39,29 @@ func (r *run) resumePoint() (progress, error) {
 	return p, err
 }
 
-const changedFile = "the file has changed in the part that already ran"
-
-// checkRanges returns why a file cannot go on in batches from p, or nil.
-func (r *run) checkRanges(p progress) error {
-	ranges := r.Script().Ranges
-	if p.Done > len(ranges) || source.RangesDigest(ranges[:p.Done]) != p.Digest {
-		return &inDoubtError{why: changedFile}
+// passes reports whether the job may go ahead of a background file that is half
+// applied. None may that waits for it, or that would take away what it stands on.
+func (r *run) passes(s slot, p progress) bool {
+	if !s.background || s == r.slot() {
+		return false
 	}
-	if p.Started != "" && (p.Place == nil || p.Done == len(ranges)) {
-		return &inDoubtError{why: changedFile}
+	later := r.File.Version > p.Version
+	if r.Down {
+		return later
 	}
-	if p.Place != nil && p.Started != ranges[p.Done].Chain(p.Digest) {
-		return fmt.Errorf("statement %d has changed since it ran on about %d rows; to leave those as they are and "+
-			"run the new text on the rest, run `tenantmig retry TENANT --at %[1]d`", p.Done+1, p.Place.Rows)
-	}
-	return nil
+	return !r.File.Contract || !later
 }
+
+const changedFile = "the file has changed in the part that already ran"
 
 // checkSteps returns why a NO TRANSACTION file cannot go on from p, or nil.
 func (r *run) checkSteps(p progress) error {
+	if p.Batches != nil {
+		return p.strandedError()
+	}
 	steps := r.Script().Steps
 	startsAlike := p.Done <= len(steps) && source.Digest(steps[:p.Done]) == p.Digest
-	if !startsAlike || p.Place != nil || !r.Script().NoTransaction {
+	if !startsAlike || !r.Script().NoTransaction {
 		return &inDoubtError{why: changedFile}
 	}
 	if p.Done == len(steps) {
@@ -100,6 +102,17 @@ func numberAfter(step source.Step) int {
 
 // ResumeAt records an operator's word that a half-applied file is to go on at the given statement.
 func (s *Session) ResumeAt(ctx context.Context, job Job, number int) error {
+	// The job is that of History.Interrupted, so the first progress is what it would replace or pass over.
+	for _, where := range slotsOf(job.File.Track) {
+		p, interrupted := job.History.progress[where]
+		goesOn := job.batched() && p.Version == job.File.Version
+		if len(p.places()) > 0 && !goesOn {
+			return p.strandedError()
+		}
+		if interrupted {
+			break
+		}
+	}
 	if job.batched() {
 		return s.resumeRangesAt(ctx, job, number)
 	}
@@ -119,22 +132,6 @@ func (s *Session) ResumeAt(ctx context.Context, job Job, number int) error {
 		Done:    done,
 		Digest:  source.Digest(steps[:done]),
 		Vouched: true,
-	}
-	_, err := s.Send(ctx, job.keep(p))
-	return err
-}
-
-// resumeRangesAt keeps the place of a statement that was corrected. Any other starts at its first row.
-func (s *Session) resumeRangesAt(ctx context.Context, job Job, number int) error {
-	ranges, done := job.Script().Ranges, number-1
-	if done < 0 || done > len(ranges) {
-		return fmt.Errorf("%s has no statement %d", job.File.Name, number)
-	}
-	p := progress{Version: job.File.Version, Done: done, Digest: source.RangesDigest(ranges[:done])}
-	if old := job.History.progress[job.slot()]; old.Place != nil && old.Done == done && done < len(ranges) {
-		if text := ranges[done].Chain(p.Digest); text != old.Started {
-			p.Started, p.Place = text, old.Place
-		}
 	}
 	_, err := s.Send(ctx, job.keep(p))
 	return err

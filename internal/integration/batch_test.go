@@ -124,19 +124,61 @@ func TestABatchBacksOffFromALockedRow(t *testing.T) {
 	equal(t, f.counts(), "11:100")
 }
 
-func TestACorrectedBatchGoesOnOnlyWhenTold(t *testing.T) {
+func TestNoEditOfAHalfAppliedFileChangesARowTwice(t *testing.T) {
 	f := newFleet(t)
 	f.seed(counters, "acme")
-	fill := func(sql string) files { return counters.with("3_fill.sql", inBatches(10)+inBackground+sql) }
-	m := f.open(fill("UPDATE c SET n = n + 1 + 0 / (id - 55);"))
-	f.fails(second(m.Fleet().Up(f.ctx, tenantmig.Rollout{})), tenantmig.ErrMigrationFailed, "3_fill.sql:4", "zero")
-	f.fails(second(m.Fleet().Down(f.ctx, tenantmig.Rollout{To: 1})), nil, "acme")
-	f.ok(m.Fleet().Resume(f.ctx))
-	m = f.open(fill("UPDATE c SET n = n + 1;"))
-	f.fails(second(m.Fleet().Up(f.ctx, tenantmig.Rollout{})), tenantmig.ErrMigrationFailed, "has changed", "--at 1")
+	const head, broken = "-- +tenantmig batch 10\n" + inBackground, "UPDATE c SET n = n + 1 + 0 / (id - 55);\n"
+	build := func(name, text string) *tenantmig.Migrator { return f.connect(counters.with(name, up+text)) }
+	stops := func(m *tenantmig.Migrator, says ...string) {
+		t.Helper()
+		f.fails(second(m.Fleet().Up(f.ctx, tenantmig.Rollout{})), tenantmig.ErrMigrationFailed, says...)
+	}
+	m := build("3_fill.sql", head+broken)
+	stops(m, "3_fill.sql:4", "zero")
 	f.ok(m.Fleet().RetryAt(f.ctx, "acme", 1))
+	stops(m, "zero")
+	f.fails(second(m.Fleet().Down(f.ctx, tenantmig.Rollout{To: 1})), nil, "acme", "up to the key", "--at 0")
+	f.ok(m.Fleet().Resume(f.ctx))
+	for name, text := range map[string]string{"3_fill.sql": broken, "4_fill.sql": head + broken} {
+		stranded := build(name, text)
+		stops(stranded, "version 3 has run in batches", "its own file")
+		f.fails(stranded.Fleet().RetryAt(f.ctx, "acme", 1), tenantmig.ErrRefused, "its own file")
+	}
+	stops(build("4_drop.sql", asContract+"DROP TABLE c;"), "version 3 has run in batches")
+	stops(build("3_fill.sql", head+"UPDATE c SET n = n;\nupdate c /* tidied */ set n=n+1+0/(id-55);"), "zero")
+
+	m = build("3_fill.sql", head+"UPDATE c SET n = n;\nUPDATE c SET n = n + 1;")
+	stops(m, "has changed", "--at N")
+	f.fails(m.Fleet().RetryAt(f.ctx, "acme", 1), tenantmig.ErrRefused, "which statement")
+	for range 2 {
+		f.ok(m.Fleet().RetryAt(f.ctx, "acme", 2))
+	}
+	f.in("acme", "ALTER TABLE @.c ALTER id TYPE bigint")
 	must(m.Fleet().Up(f.ctx, tenantmig.Rollout{}))
 	equal(t, f.counts(), "1:100")
+}
+
+func TestAPlaceGoesWithItsStatementAndCanBeForgotten(t *testing.T) {
+	f := newFleet(t)
+	f.seed(counters, "acme")
+	const broken = "UPDATE c SET n = n + 100 + 0 / (id - 55);\n"
+	fill := func(sql string) *tenantmig.Migrator { return f.connect(counters.with("3_fill.sql", inBatches(10)+sql)) }
+	upFails := func(m *tenantmig.Migrator, says string) {
+		t.Helper()
+		f.fails(second(m.Fleet().Up(f.ctx, tenantmig.Rollout{})), tenantmig.ErrMigrationFailed, says)
+	}
+	m := fill(broken + "UPDATE c SET n = n + 1;")
+	upFails(m, "zero")
+	f.in("acme", "UPDATE @.c SET n = 0")
+	f.ok(m.Fleet().RetryAt(f.ctx, "acme", 0))
+	upFails(m, "zero")
+	equal(t, f.text("SELECT n FROM "+f.schema("acme")+".c WHERE id = 1"), "100")
+
+	m = fill("UPDATE c SET n = n + 1;")
+	upFails(m, "has changed")
+	f.ok(m.Fleet().RetryAt(f.ctx, "acme", 1))
+	must(m.Fleet().Up(f.ctx, tenantmig.Rollout{}))
+	equal(t, f.text("SELECT count(*) FROM "+f.schema("acme")+".c WHERE n IN (1, 101)"), "100")
 }
 
 func TestAKeyThatOnlyTheCatalogKnowsIsCheckedBeforeAnyRowChanges(t *testing.T) {

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"sync"
 	"testing"
 )
 
@@ -40,9 +41,12 @@ func TestASharedFunctionGetsEachTenantsOwnTypes(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := newFleet(t)
-			f.Exec("SET LOCAL check_function_bodies = off;" + function("public.stamp() RETURNS text", c.body))
+			create := sync.OnceFunc(func() {
+				f.Exec("SET LOCAL check_function_bodies = off;" + function("public.stamp() RETURNS text", c.body))
+			})
 			file := tables
 			if c.call == "(TABLE seen)" {
+				create()
 				file += "CREATE VIEW seen AS SELECT stamp();"
 			}
 			var log logBuffer
@@ -50,6 +54,7 @@ func TestASharedFunctionGetsEachTenantsOwnTypes(t *testing.T) {
 			f.create(m, "a", "b")
 			a, b := f.as(m, "a"), f.as(m, "b")
 			f.ok(second(m.DB().Exec(a, "ALTER TABLE e ALTER at TYPE date")))
+			create()
 			for range 3 {
 				equal(t, f.value(a, m, c.call), c.a)
 				equal(t, f.value(b, m, c.call), c.b)

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/tenantmig/tenantmig/internal/engine"
+	"github.com/tenantmig/tenantmig/internal/errs"
 	"github.com/tenantmig/tenantmig/internal/policy"
 	"github.com/tenantmig/tenantmig/internal/registry"
 	"github.com/tenantmig/tenantmig/internal/source"
@@ -99,6 +100,9 @@ func (r *run) checkHalfApplied(ctx context.Context) error {
 		})
 		if err != nil {
 			break
+		}
+		if batches := history.Batches(source.Common, r.To); batches != "" {
+			return errs.Tenant(row.ID, errors.New(batches+"; then roll back again"))
 		}
 		file, _, interrupted := history.Interrupted(r.Plan)
 		if interrupted && history.HasEffect() && file.Track == source.Common && file.Version > r.To {

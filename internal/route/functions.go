@@ -3,6 +3,7 @@ package route
 import (
 	"context"
 	"errors"
+	"hash/maphash"
 	"regexp"
 	"slices"
 	"sync"
@@ -64,7 +65,7 @@ func (c *compiled) suits(types typesKey, now functions) bool {
 }
 
 const (
-	// surveyEvery bounds how long a function that was made or changed by hand goes unnoticed.
+	// surveyEvery bounds how long a function that was changed goes unnoticed.
 	surveyEvery = 5 * time.Second
 	maxSurveys  = 1000
 )
@@ -75,6 +76,7 @@ type surveys struct {
 	found map[surveyKey]survey
 	// reported holds the functions that the log has named.
 	reported sync.Map
+	called   sightings
 }
 
 type surveyKey struct {
@@ -106,6 +108,21 @@ func (s *surveys) set(key surveyKey, found survey) {
 		s.found = map[surveyKey]survey{}
 	}
 	s.found[key] = found
+}
+
+// noteNames has the functions surveyed again if a statement calls one that none has called before.
+func (r *Router) noteNames(sql string) {
+	for _, name := range namesIn(sql).functions {
+		if !r.surveys.called.again(maphash.String(seed, name), maxFootprints) {
+			r.surveys.expire()
+		}
+	}
+}
+
+func (s *surveys) expire() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	clear(s.found)
 }
 
 var errReplaced = errors.New("the connection could not change hands")

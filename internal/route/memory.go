@@ -128,6 +128,7 @@ func (l *lease) queueSamples(drafts []*draft) {
 			l.chargeFor(d.sql)
 		} else if kindOf(d.sql) == dml {
 			unknown = append(unknown, d.sql)
+			l.router.noteNames(d.sql)
 		}
 	}
 	if len(unknown) == 0 {

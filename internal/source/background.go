@@ -81,6 +81,6 @@ func (f *File) goDirective(text string) error {
 		return errors.New("each batch is a transaction, so the migration needs RunTx")
 	}
 	name := parts[len(parts)-1]
-	f.Up.Ranges = []Range{{Table: sqltext.Ident(parts...), Alias: sqltext.Ident(name), name: name}}
+	f.Up.Ranges = []Range{{ID: "go " + name, Table: sqltext.Ident(parts...), Alias: sqltext.Ident(name), name: name}}
 	return f.directive(words[:2])
 }

@@ -2,6 +2,8 @@ package source
 
 import (
 	"errors"
+	"slices"
+	"strings"
 
 	"github.com/tenantmig/tenantmig/internal/sqltext"
 )
@@ -11,6 +13,8 @@ const MaxBatch = 1_000_000
 
 // Range is an UPDATE or DELETE, or a Go migration, that runs over ranges of a table's primary key.
 type Range struct {
+	// ID is stored with the statement's place, so how it is made must never change.
+	ID string
 	// Command is the statement as it is written. It is zero for a Go migration.
 	Command Command
 	// Table is quoted, and Alias is how the statement refers to it.
@@ -31,15 +35,20 @@ func (r Range) Within(condition string) Command {
 	return c
 }
 
-// Chain is Step.Chain for the statement.
-func (r Range) Chain(before string) string { return Step{Commands: []Command{r.Command}}.Chain(before) }
-
-// RangesDigest is Digest for ranges.
-func RangesDigest(ranges []Range) (sum string) {
-	for _, r := range ranges {
-		sum = r.Chain(sum)
+// idOf identifies a statement by its words, whatever its layout and comments, and by how many like it come before.
+func idOf(sql string, before []Range) string {
+	var words []string
+	for _, token := range sqltext.Tokenize(sql) {
+		if token.Kind == sqltext.Word {
+			token.Text = token.Name()
+		}
+		words = append(words, token.Text)
 	}
-	return sum
+	id := digest(strings.Join(words, " "))[:16]
+	for slices.ContainsFunc(before, func(r Range) bool { return r.ID == id }) {
+		id += "+"
+	}
+	return id
 }
 
 // findRanges prepares the Up of a file that has the batch directive.
@@ -55,6 +64,7 @@ func (f *File) findRanges() error {
 			if problem != "" {
 				faults = append(faults, faultf(f.Name, c.Line, "this cannot be run in batches: %s", problem))
 			}
+			r.ID = idOf(c.SQL, f.Up.Ranges)
 			f.Up.Ranges = append(f.Up.Ranges, r)
 		}
 	}

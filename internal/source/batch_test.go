@@ -81,3 +81,28 @@ func FuzzBatchedStatement(f *testing.F) {
 		t.Errorf("the condition is lost in %q", r.Within("marker").SQL)
 	})
 }
+
+func TestALaterFileMayNotMoveTheKeyUnderABackgroundFile(t *testing.T) {
+	for directive, refused := range map[string]bool{"": true, "-- +tenantmig contract\n": false} {
+		_, err := Load(Input{RegistrySchema: "global", Common: fstest.MapFS{
+			"1_t.sql": {Data: []byte("-- +goose Up\nCREATE TABLE t (id int PRIMARY KEY, n int);")},
+			"2_fill.sql": {Data: []byte("-- +goose Up\n-- +tenantmig batch 9\n-- +tenantmig background\n" +
+				"DELETE FROM t;")},
+			"3_key.sql": {Data: []byte("-- +goose Up\n" + directive + "UPDATE t SET id = id + 5000;")},
+		}})
+		if (err != nil) != refused {
+			t.Errorf("with %q: %v", directive, err)
+		}
+	}
+}
+
+func TestAStatementsIDNeverChanges(t *testing.T) {
+	plan, err := loadBatch("", "DELETE FROM t;\ndelete /* again */ from T;")
+	if err != nil {
+		t.Fatal(err)
+	}
+	ranges := plan.File(Common, 2).Up.Ranges
+	if got, want := ranges[0].ID+" "+ranges[1].ID, "40ae96f50fcb7473 40ae96f50fcb7473+"; got != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+}

@@ -29,14 +29,35 @@ func checkKeys(files []*File) error {
 	var faults []error
 	for i, f := range files {
 		for _, r := range f.Up.Ranges {
-			if key, known := keyAfter(files[:i], r); known {
-				if err := r.CheckKey(key); err != nil {
-					faults = append(faults, faultf(f.Name, r.Command.Line, "%v", err))
-				}
+			key, known := keyAfter(files[:i], r)
+			if !known {
+				continue
+			}
+			if err := r.CheckKey(key); err != nil {
+				faults = append(faults, faultf(f.Name, r.Command.Line, "%v", err))
+			} else if f.Background {
+				faults = append(faults, checkOvertakers(f, r, key, files[i+1:]))
 			}
 		}
 	}
 	return errors.Join(faults...)
+}
+
+// checkOvertakers refuses a later file that could change the key's values while f is half-way through them.
+func checkOvertakers(f *File, r Range, key []string, later []*File) error {
+	for _, other := range later {
+		if other.Contract && !other.Background {
+			break
+		}
+		changes, _ := other.Changes()
+		for _, c := range changes {
+			if !other.Background && c.Table == r.Table && c.CheckKey(key) != nil {
+				return faultf(other.Name, c.Command.Line, "this changes the primary key by which %s keeps its place, "+
+					"and may go ahead of it; give it the contract directive, so that it waits", f.Name)
+			}
+		}
+	}
+	return nil
 }
 
 // keyAfter returns the primary key that files leave a range's table with.
