@@ -52,7 +52,9 @@ func buildRelease(f *fleet, farURL string) *release {
 	f.ok(os.CopyFS(filepath.Join(source, "cmd", "serving"), files{"main.go": servingProgram}.fs()))
 
 	bin := t.TempDir()
-	build := exec.CommandContext(f.ctx, "go", "build", "-buildvcs=false", "-o", bin, "./cmd/tenantmig", "./cmd/serving")
+	// Without -trimpath, the build cache would not know the source in its new folder.
+	build := exec.CommandContext(f.ctx, "go", "build", "-trimpath", "-buildvcs=false",
+		"-o", bin, "./cmd/tenantmig", "./cmd/serving")
 	build.Dir = source
 	output(t, build)
 	return &release{f: f, bin: bin, farURL: farURL}

@@ -15,6 +15,8 @@ type Want struct {
 	Keys []string
 	// FreshKeys is Keys for a schema that is being built.
 	FreshKeys []string
+	// Background lists the sets whose next file is a background file.
+	Background []int64
 	// Statuses and Servers list those to include.
 	Statuses []Status
 	Servers  []string
@@ -54,13 +56,17 @@ func (r *Registry) OpenWave(ctx context.Context, want Want, soak time.Duration) 
 	return wave, err == nil, err
 }
 
-// pickSQL reserves rows for two seconds, so that other instances pick others.
+// pickSQL reserves rows for two seconds, so that other instances pick others. A row whose background
+// file is running or giving way is left to those who have another file for it, or they might never get it.
 const pickSQL = `WITH picked AS (
 		UPDATE @.tenant SET picked_until = now() + '2s' WHERE id = ANY (ARRAY(
 			SELECT n.id FROM ` + wantedSets + `, LATERAL (
 				SELECT t.id, t.size_class FROM @.tenant t
 				WHERE ` + wanted + ` AND t.wave = $6 AND t.id <> ALL ($8)
 					AND coalesce(greatest(t.picked_until, t.retry_at) < now(), true)
+					AND NOT (t.set_id = ANY ($9) AND EXISTS (
+						SELECT FROM @.tenant_background b WHERE b.serial = t.serial AND (` + wayWanted + `
+							OR t.state = 'Migrating' AND b.reported_at > now() - interval '2s')))
 				ORDER BY t.size_class LIMIT $7 FOR NO KEY UPDATE SKIP LOCKED) n
 			ORDER BY n.size_class LIMIT $7))
 		RETURNING *, set_config('synchronous_commit', 'off', true))
@@ -68,7 +74,9 @@ const pickSQL = `WITH picked AS (
 
 // Pick reserves and returns up to n wanted rows of a wave, smallest first, other than those in except.
 func (r *Registry) Pick(ctx context.Context, want Want, wave, n int, except []string) ([]*Row, error) {
-	return r.rows(ctx, pickSQL, want.args(wave, n, append([]string{}, except...))...)
+	// A nil slice would be NULL.
+	except, background := append([]string{}, except...), append([]int64{}, want.Background...)
+	return r.rows(ctx, pickSQL, want.args(wave, n, except, background)...)
 }
 
 // Behind returns every row with one of the sets and statuses, in the order of a rollout.

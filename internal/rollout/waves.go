@@ -39,6 +39,9 @@ func (w *Waves) wanted(ctx context.Context, g policy.Goal) (registry.Want, error
 			want.Sets = append(want.Sets, set.ID())
 			want.Keys = append(want.Keys, files[0].Key)
 			want.FreshKeys = append(want.FreshKeys, policy.Goal{InOrder: true}.Blame(w.Plan, set))
+			if files[0].Background {
+				want.Background = append(want.Background, set.ID())
+			}
 		}
 	}
 	if len(want.Sets) > 0 {
