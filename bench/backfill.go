@@ -15,6 +15,9 @@ import (
 const (
 	backfillRows = 5_000_000
 	addOne       = "UPDATE big SET n = n + 1;"
+	batches      = "-- +tenantmig background\n-- +tenantmig batch 1000\n"
+	// unpaced and paced are values of Config.DelayBetween.
+	unpaced, paced = -1, 0
 )
 
 // backfill is one tenant with one large table.
@@ -36,15 +39,29 @@ func (b *bench) backfill() {
 	f.table = must(m.Tenants().Create(ctx, "acme")).Schema + ".big"
 	check(m.Close())
 
-	const batches = "-- +tenantmig background\n-- +tenantmig batch 1000\n"
-	const unpaced, paced = -1, 0
+	if b.cases.MatchString("unpaced") {
+		f.unpaced()
+	}
+	if b.cases.MatchString("under writes") {
+		f.underWrites()
+	}
+	conn := connect(f.url)
+	defer conn.Close(ctx)
+	if wrong := value[int](conn, fmt.Sprintf("SELECT count(*) FROM %s WHERE n <> %d", f.table, f.added)); wrong > 0 {
+		panic(fmt.Sprint(wrong, " rows were not changed once by each file"))
+	}
+}
+
+func (f *backfill) unpaced() {
 	seconds := compare(3,
 		func() float64 { return f.run("-- +tenantmig timeout 30m\n", unpaced, nil) },
 		func() float64 { return f.run(batches, unpaced, nil) })
 	show("5,000,000 rows in one statement", seconds[0], "s")
 	show("in batches of 1,000, unpaced", seconds[1], "s")
 	atMost("unpaced, against one statement", seconds[1]/seconds[0], 1.5, "x")
+}
 
+func (f *backfill) underWrites() {
 	var w writers
 	show("in batches, paced, under the tenant's writes", f.run(batches, paced, &w), "s")
 	quiet, busy := quantile(w.quiet, 0.99), quantile(w.busy, 0.99)
@@ -52,12 +69,6 @@ func (b *bench) backfill() {
 	show(fmt.Sprint("a write's p99 meanwhile, of ", len(w.busy)), busy, "ms")
 	atMost("p99, against quiet", busy/quiet, 2, "x")
 	atMost("failed requests", float64(w.failed), 0, "")
-
-	conn := connect(f.url)
-	defer conn.Close(ctx)
-	if wrong := value[int](conn, fmt.Sprintf("SELECT count(*) FROM %s WHERE n <> %d", f.table, f.added)); wrong > 0 {
-		panic(fmt.Sprint(wrong, " rows were not changed once by each file"))
-	}
 }
 
 // run deploys addOne, and returns the seconds that it takes. w, if not nil, writes before and meanwhile.

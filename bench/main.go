@@ -38,7 +38,7 @@ type bench struct {
 
 func main() {
 	only := flag.String("only", "", "run the benchmarks whose names match this regular expression")
-	cases := flag.String("cases", "", "run only the query benchmark's cases that match this regular expression")
+	cases := flag.String("cases", "", "run only the query and backfill cases that match this regular expression")
 	profile := flag.String("cpuprofile", "", "write this process's CPU profile to a file")
 	flag.Parse()
 	if *profile != "" {

@@ -42,7 +42,7 @@ type Job struct {
 	Rehearse bool
 	// Unserved says that nobody uses the schema yet, so an index need not wait to be built concurrently.
 	Unserved bool
-	// Rest has a file that runs in batches rest as long as it works. Report, if set, is told how far it is.
+	// Rest has a file that runs in batches rest between them. Report, if set, is told how far it is.
 	Rest   bool
 	Report func(Backfill)
 }

@@ -13,6 +13,8 @@ import (
 const (
 	// slowBatch is how long a batch may keep its rows locked before the next is made smaller.
 	slowBatch = 100 * time.Millisecond
+	// restPerWork leaves most of the time to the tenants' writes, which queue behind a batch's for the disk.
+	restPerWork = 3
 	// maxRest is short enough that the server does not take a resting session for frozen.
 	maxRest = 250 * time.Millisecond
 	// maxConflict is how long batches may meet nothing but locks before the file backs off as any other does.
@@ -62,7 +64,7 @@ func (p *pacer) afterBatch(ctx context.Context, took time.Duration, waiting func
 	}
 	var err error
 	if p.Rest {
-		err = sleep(ctx, min(took, maxRest))
+		err = sleep(ctx, min(restPerWork*took, maxRest))
 	}
 	if err == nil && time.Since(p.lagCheckedAt) > lagEvery {
 		err = p.awaitStandbys(ctx, waiting)

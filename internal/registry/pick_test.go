@@ -36,7 +36,7 @@ func TestPickingAmongFiftyThousandRowsReadsFewPages(t *testing.T) {
 	for _, statistics := range []string{"SELECT", "ANALYZE global.tenant"} {
 		db.Exec(statistics)
 		explain := r.sql("EXPLAIN (ANALYZE, BUFFERS, FORMAT JSON) " + pickSQL)
-		rows, _ := db.Pool.Query(ctx, explain, want.args(1, 4, []string{"2"})...)
+		rows, _ := db.Pool.Query(ctx, explain, want.args(1, 4, []string{"2"}, []int64{})...)
 		plans, err := pgx.CollectOneRow(rows, pgx.RowTo[[]struct {
 			Plan struct {
 				Hit  int     `json:"Shared Hit Blocks"`
