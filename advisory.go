@@ -187,16 +187,19 @@ func (l *locker) RolloutRunning(ctx context.Context) (bool, error) {
 	return errors.Is(err, errs.ErrBusy), errs.Ignore(err, errs.ErrBusy)
 }
 
+// lockSessionTimeout outlasts a connection that is slow to open, as on a server that many are connecting to.
+const lockSessionTimeout = 15 * time.Second
+
 // withLock runs f while a session of its own holds the locks that condition
 // takes in the home database, or returns errs.ErrBusy. It keeps that session
 // alive, and ends f's context if it is lost.
 func (l *locker) withLock(ctx context.Context, condition string, f func(context.Context) error) error {
 	// The caller may hold a connection that another needs, so it must not wait for ever.
-	opening, cancel := context.WithTimeout(ctx, minRegistryTimeout)
+	opening, cancel := context.WithTimeout(ctx, lockSessionTimeout)
 	defer cancel()
 	session, err := l.engine.Open(opening, cluster.Home)
 	if err != nil {
-		return err
+		return fmt.Errorf("get a connection to hold a lock on: %w", err)
 	}
 	defer session.Close()
 	if err := busyUnless(ctx, session, condition); err != nil {

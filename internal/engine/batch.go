@@ -58,7 +58,8 @@ func (r *run) runRanges(ctx context.Context, statement source.Range) error {
 	}
 	if at, started := r.progress.places()[statement.ID]; started && !at.fits(key.types) {
 		return fmt.Errorf("it has run on %s, but the primary key is another now; do the rest by hand and "+
-			"skip it with `tenantmig retry TENANT --at %d`, or %s", at, max(statement.Command.Number, 1)+1, forgetRemedy)
+			"skip it with `tenantmig retry TENANT --at %d`, or %s",
+			at, max(statement.Command.Number, 1)+1, forgetRemedy)
 	}
 	defer func() { r.rangeSettings = nil }()
 	pace := newPacer(r)

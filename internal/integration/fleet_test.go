@@ -33,6 +33,9 @@ func newFleet(t *testing.T) *fleet {
 	return fleetOn(t, pgtest.New(t))
 }
 
+// newFleetAlone is for a test that opens so many connections at once that others' would time out.
+func newFleetAlone(t *testing.T) *fleet { return fleetOn(t, pgtest.New(t)) }
+
 func fleetOn(t *testing.T, db *pgtest.DB) *fleet {
 	db.Exec("CREATE SEQUENCE public.gate")
 	return &fleet{DB: db, t: t, ctx: t.Context()}

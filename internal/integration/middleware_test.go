@@ -134,7 +134,7 @@ func TestAReadyTenantCostsNoQuery(t *testing.T) {
 }
 
 func TestAThousandColdTenantsUseFewConnectionsAndDelayNoReadyOne(t *testing.T) {
-	f := newFleet(t)
+	f := newFleetAlone(t)
 	base := files{"1_base.sql": up + "CREATE TABLE applied AS SELECT 1 AS v;"}
 	ids := tenants(1000)
 	f.seed(base, ids...)

@@ -104,7 +104,7 @@ func TestTheRegistryFollowsARemoteHistoryAfterACrash(t *testing.T) {
 }
 
 func TestTwoHundredDedicatedDatabasesWorkWithinFiftyConnections(t *testing.T) {
-	f := newFleet(t)
+	f := newFleetAlone(t)
 	f.grant("CREATEDB CREATEROLE")
 	ids := tenants(200)
 	base := files{"1_base.sql": up + "CREATE TABLE applied AS SELECT 1 AS v;"}

@@ -25,7 +25,7 @@ func (f *fleet) failed() string {
 }
 
 func TestUpRunsAHundredWorkersAndNoMore(t *testing.T) {
-	f := newFleet(t)
+	f := newFleetAlone(t)
 	f.seed(history(1), tenants(120)...)
 	next := history(1).then("SELECT pg_advisory_xact_lock_shared(7);")
 	f.fails(f.up(f.open(next), tenantmig.Rollout{Workers: 100})(), tenantmig.ErrRefused, "Config.MaxConns")
