@@ -174,3 +174,18 @@ func TestAnExplicitMinVersionOutranksAHeldContractFile(t *testing.T) {
 	f.ok(old.Close())
 	f.awaitGet(m, "acme", "200 3")
 }
+
+func TestWavesAndTheBreakerHoldABackgroundFile(t *testing.T) {
+	f := newFleet(t)
+	f.seed(history(1), "canary", "acme")
+	m := f.open(history(1).then(inBackground + waitAtGate + "SELECT 1/0;"))
+	f.ok(m.Tenants().SetWave(f.ctx, "canary", tenantmig.CanaryWave))
+	done := f.up(m, tenantmig.Rollout{})
+	f.awaitBackfill(m, "canary 2_step.sql 0 true")
+	equal(t, get(m, "acme"), "200 1")
+	f.openGate()
+	f.fails(done(), tenantmig.ErrHalted)
+	equal(t, get(m, "acme")+", "+get(m, "canary"), "200 1, 200 1")
+	f.ok(m.Close())
+	equal(t, f.text("SELECT claims FROM global.tenant WHERE id = 'acme'"), "1")
+}

@@ -4,10 +4,14 @@ import (
 	"context"
 	"database/sql"
 	"fmt"
+	"net/url"
 	"testing"
+
+	"github.com/jackc/pgx/v5"
 
 	"github.com/tenantmig/tenantmig"
 	"github.com/tenantmig/tenantmig/internal/instance"
+	"github.com/tenantmig/tenantmig/internal/pgtest"
 )
 
 func inBatches(size int) string { return fmt.Sprintf("%s-- +tenantmig batch %d\n", up, size) }
@@ -240,4 +244,29 @@ func TestAGoMigrationRunsInBatchesInTheBackground(t *testing.T) {
 	equal(t, f.counts(), "1:100")
 	equal(t, f.applied("acme"), "1 2 3")
 	equal(t, tenantmig.BatchRange(f.ctx), "true")
+}
+
+func TestBatchesWaitForAStandbyThatLags(t *testing.T) {
+	t.Parallel()
+	server := pgtest.NewServer(t)
+	f := fleetOn(t, pgtest.NewOn(t, server))
+	f.Admin("GRANT pg_monitor TO " + f.Name)
+	f.seed(counters, "acme")
+	standby := must(server.StartStandby(f.ctx, pgtest.Asynchronous))
+	address := must(url.Parse(server.URL))
+	address.Host = standby.Addr()
+	onStandby := must(pgx.Connect(f.ctx, address.String()))
+	defer onStandby.Close(f.ctx)
+	must(onStandby.Exec(f.ctx, "SELECT pg_wal_replay_pause()"))
+	f.Admin("SELECT pg_logical_emit_message(true, 'filler', repeat('x', 70000000))")
+
+	const slowUntilOpen = "UPDATE c SET n = n + 1 + " +
+		"(SELECT length(pg_sleep(0.2 * (2 - last_value))::text) FROM public.gate);"
+	m := f.open(counters.with("3_fill.sql", inBatches(1)+inBackground+slowUntilOpen))
+	f.run(m)
+	f.awaitBackfill(m, "a standby that lags")
+	must(onStandby.Exec(f.ctx, "SELECT pg_wal_replay_resume()"))
+	f.openGate()
+	f.awaitAll(3)
+	equal(t, f.counts(), "1:100")
 }
